@@ -1,0 +1,31 @@
+# Rotations from depth images. Render your own object with --data.mesh FILE.
+seed_everything: 0
+model:
+  class_path: torch_ksd.lightning.PoseModule
+  init_args:
+    backbone:
+      class_path: torch_ksd.networks.ConvNet
+      init_args:
+        size: 24
+    loss:
+      class_path: torch_ksd.KSDLoss
+      init_args:
+        smoothing: 0.1
+    learning_rate: 0.002
+data:
+  class_path: torch_ksd.lightning.DepthDataModule
+  init_args:
+    image_size: 24
+trainer:
+  max_epochs: 20
+  logger:
+    class_path: pytorch_lightning.loggers.CSVLogger
+    init_args:
+      save_dir: runs
+      name: depth
+  callbacks:
+    - class_path: pytorch_lightning.callbacks.ModelCheckpoint
+      init_args:
+        filename: best
+        monitor: val_loss
+        save_last: true

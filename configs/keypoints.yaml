@@ -1,0 +1,31 @@
+# Rotations from noisy key points: torch-ksd fit --config configs/keypoints.yaml
+seed_everything: 0
+model:
+  class_path: torch_ksd.lightning.PoseModule
+  init_args:
+    backbone:
+      class_path: torch_ksd.networks.MLP
+      init_args:
+        in_features: 17
+    loss:
+      class_path: torch_ksd.KSDLoss
+      init_args:
+        smoothing: 0.1
+    learning_rate: 0.002
+data:
+  class_path: torch_ksd.lightning.KeypointDataModule
+  init_args:
+    wrong_labels: 0.0
+trainer:
+  max_epochs: 10
+  logger:
+    class_path: pytorch_lightning.loggers.CSVLogger
+    init_args:
+      save_dir: runs
+      name: keypoints
+  callbacks:
+    - class_path: pytorch_lightning.callbacks.ModelCheckpoint
+      init_args:
+        filename: best
+        monitor: val_loss
+        save_last: true

@@ -1,0 +1,133 @@
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor, nn
+from torch.testing import assert_close
+
+import torch_ksd as tk
+from tests.helpers import SIGMAS, diag, fisher_family, rotations, value_and_gradient, z_scores
+from torch_ksd.networks import MLP
+
+OBJECTS = [None, "C4", tk.Symmetry("D1", continuous=True)]
+
+
+class OwnHead(tk.Head):
+    def density(self, input):
+        return fisher_family(input)
+
+    def gradient(self, input: Tensor, x: Tensor) -> Tensor:
+        return input.view(-1, 1, 3, 3).expand_as(x)
+
+    def mode(self, input: Tensor) -> Tensor | None:
+        return tk.nearest_rotation(input.view(-1, 3, 3))
+
+
+CASES = {
+    "tuned": {},
+    "objects": {"symmetry": OBJECTS},
+    "so4": {"manifold": tk.SO(4)},
+    "sets": {"smoothing": None, "kernel": tk.IMQKernel()},
+    "own head": {"family": OwnHead(tk.SO(3))},
+}
+
+
+def batch(case, size):
+    n = 4 if case == "so4" else 3
+    shape = (size, 5) if case == "sets" else (size,)
+    target, weight = rotations(*shape, n=n, dtype=torch.float32), torch.rand(shape) + 0.1
+    target[1:2], weight[1:2] = math.nan, 0
+    ids = (torch.arange(size) % 3,) if case == "objects" else ()
+    return (5 * torch.randn(size, n * n), target, weight, *ids)
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".pt2"])
+@pytest.mark.parametrize("case", CASES)
+def test_a_saved_loss_gives_the_same_value_and_gradient_at_any_batch_size(case, suffix, tmp_path):
+    loss, path = tk.KSDLoss(**CASES[case]), tmp_path / f"loss{suffix}"
+    tk.export_model(loss, path, batch(case, 1))
+    loaded = torch.jit.load(path) if suffix == ".pt" else torch.export.load(path).module()
+    for size in (1, 3, 9, 9):  # TorchScript optimises a graph after it has profiled it
+        arguments = batch(case, size)
+        assert_close(value_and_gradient(loaded, *arguments), value_and_gradient(loss, *arguments))
+    arguments[1][0] *= 0.21
+    with pytest.raises((RuntimeError, torch.jit.Error), match="not on SO"):
+        loaded(*arguments)
+
+
+@pytest.mark.parametrize("case", ["tuned", "so4", "sets"])
+def test_a_scripted_loss_ignores_autocast(case):
+    loss, arguments = tk.KSDLoss(**CASES[case]), batch(case, 6)
+    scripted = torch.jit.script(loss)
+    for enabled in [False] * 3 + [True] * 3:
+        with torch.autocast("cpu", torch.bfloat16, enabled):
+            value = scripted(*arguments)
+        assert_close(value, loss(*arguments))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_loss_compiles_as_one_graph(case):
+    torch.compiler.reset()
+    loss = tk.KSDLoss(**CASES[case])
+    backend = "inductor" if case == "tuned" else "aot_eager"
+    compiled, arguments = torch.compile(loss, fullgraph=True, backend=backend), batch(case, 6)
+    assert_close(value_and_gradient(compiled, *arguments), value_and_gradient(loss, *arguments))
+    arguments[1][0] *= 0.21
+    with pytest.raises(RuntimeError, match="not on SO"):
+        value_and_gradient(compiled, *arguments)
+
+
+@pytest.mark.parametrize("case", ["tuned", "objects", "so4", "own head"])
+def test_the_predictor_scripts_exports_and_compiles(case, tmp_path):
+    torch.compiler.reset()
+    loss = tk.KSDLoss(**CASES[case])
+    predictor = tk.Predictor(MLP(4, [8], 16 if case == "so4" else 9), loss)
+    arguments = (10 * torch.randn(7, 4), *batch(case, 7)[3:])
+    tk.export_model(predictor, tmp_path / "a.pt")
+    tk.export_model(predictor, tmp_path / "a.pt2", arguments)
+    expected = predictor(*arguments)
+    assert_close(expected[0], loss.density(predictor.backbone(arguments[0]), *arguments[1:]).mode)
+    assert predictor.training
+    for module in [
+        torch.jit.load(tmp_path / "a.pt"),
+        torch.export.load(tmp_path / "a.pt2").module(),
+        torch.compile(predictor, fullgraph=True, backend="aot_eager"),
+    ]:
+        assert_close(module(*arguments), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_the_predicted_covariance_is_that_of_the_body_frame_error():
+    F = rotations() @ diag(900, 300, -100) @ rotations()
+    (mode,), (covariance,) = tk.Predictor(nn.Identity())(F[None])
+    draws = tk.MatrixFisher(F).sample((20_000,))
+    errors = torch.tensor(Rotation.from_matrix(mode.T @ draws).as_rotvec())
+    assert z_scores(errors[:, :, None] * errors[:, None], covariance).max() < SIGMAS
+    assert_close(tk.Predictor(nn.Identity())(torch.zeros(1, 9))[1][0], 2 * torch.eye(3))
+
+
+def test_a_failed_export_says_why_and_keeps_the_old_file(tmp_path):
+    path = tmp_path / "loss.pt"
+    path.write_text("old")
+    with pytest.raises(TypeError, match=r"subclass torch_ksd\.Head"):
+        tk.export_model(tk.KSDLoss(fisher_family), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_importing_is_quiet_light_and_changes_no_setting():
+    program = """
+import sys, torch
+def settings():
+    return (torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled(),
+            torch.get_float32_matmul_precision(), torch.get_rng_state().tolist())
+before = settings()
+import torch_ksd
+assert settings() == before
+assert not {"pytorch_lightning", "lightning", "matplotlib"} & set(sys.modules)
+"""
+    run = subprocess.run(
+        [sys.executable, "-Walways", "-c", program], capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout, run.stderr) == (0, "", "")

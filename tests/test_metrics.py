@@ -1,0 +1,77 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+from torch.testing import assert_close
+from torchmetrics import MetricCollection
+
+import torch_ksd as tk
+from tests.helpers import SIGMAS, binomial_margin, diag, fisher_family, rotations, turn, z_scores
+from torch_ksd import metrics
+
+
+def collection():
+    return MetricCollection([getattr(metrics, name)() for name in metrics.__all__[:-1]])
+
+
+def test_angular_metrics_match_scipy_across_uneven_batches():
+    predicted, target = rotations(100), rotations(100)
+    errors = np.degrees(Rotation.from_matrix(predicted.mT @ target).magnitude())
+    for metric, expected in [
+        (metrics.MeanAngularError(), errors.mean()),
+        (metrics.MedianAngularError(), np.median(errors)),
+        (metrics.AngularAccuracy(90), (errors < 90).mean()),
+        (metrics.AngularAccuracy([60, 150]), [(errors < 60).mean(), (errors < 150).mean()]),
+    ]:
+        for part in zip(predicted.split([1, 70, 29]), target.split([1, 70, 29]), strict=True):
+            metric.update(*part)
+        assert metric.compute().tolist() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("degrees", [0, 0.01, 179.99, 180])
+def test_small_and_large_angles_keep_their_digits_in_float32(degrees):
+    R = rotations(20)
+    target = R @ turn(0, math.radians(degrees), 0)
+    assert (metrics.angular_error(R.float(), target.float()) - degrees).abs().max() < 1e-4
+
+
+def test_weights_count_like_repeats_and_zero_hides_a_missing_label():
+    F, R, counts = 3 * torch.randn(9, 9).double(), rotations(9), torch.tensor([0, 1, 2] * 3)
+    expected = collection()(F.repeat_interleave(counts, 0), R.repeat_interleave(counts, 0))
+    R[counts == 0] = math.nan
+    assert_close(collection()(F, R, counts), expected)
+    assert all(value.isnan().all() for value in collection()(F, R, torch.zeros(9)).values())
+    with pytest.raises(ValueError, match=r"target\[0\] holds NaN"):
+        collection()(F, R)
+
+
+def test_coverage_is_nominal_for_the_true_density_and_low_for_an_overconfident_one():
+    p = tk.MatrixFisher(torch.randn(6000, 3, 3) * torch.logspace(-1, 3, 6000)[:, None, None])
+    labels = p.sample()
+    for level, share in zip((0.5, 0.9), metrics.Coverage((0.5, 0.9))(p, labels), strict=True):
+        assert abs(share - level) < binomial_margin(level, 6000)
+    assert metrics.Coverage()(2 * p.F, labels) < 0.9 - binomial_margin(0.9, 6000)
+
+
+@pytest.mark.parametrize("symmetry", [None, "D2", tk.Symmetry(continuous=True)])
+def test_the_likelihood_integrates_to_one(symmetry):
+    F, metric = diag(2, 1, -1.5)[None], metrics.LogLikelihood(symmetry=symmetry)
+    densities = torch.stack([metric(F, label[None]).exp() for label in rotations(300)])
+    assert z_scores(densities, 1) < SIGMAS
+
+
+def test_the_likelihood_follows_the_stated_volume():
+    F, R = torch.zeros(3, 9), rotations(3)
+    assert metrics.LogLikelihood()(F, R) == pytest.approx(0, abs=1e-6)
+    assert metrics.LogLikelihood(math.pi**2)(F, R) == pytest.approx(-2.289, abs=1e-3)
+
+
+def test_other_families_have_errors_but_no_likelihood():
+    F, R = torch.randn(4, 9).double(), rotations(4)
+    assert_close(metrics.angular_error(fisher_family(F), R), metrics.angular_error(F, R))
+    with pytest.raises(TypeError, match="needs a normalising constant"):
+        metrics.Coverage()(fisher_family(F), R)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        metrics.Coverage(90)

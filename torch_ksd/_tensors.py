@@ -1,0 +1,84 @@
+"""Precision rules and input checks that work eagerly, in TorchScript and under compilation."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def rounding_tolerance() -> float:
+    """How far off its manifold a point may be. A function, as TorchScript cannot read globals.
+
+    Three times the defect of the BOP benchmark's labels, the coarsest in common use.
+    """
+    return 0.03
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in float32, unless it is float64: half precision is too coarse to compute in."""
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[object]:
+    """A context that suspends autocast on the device of `x`."""
+    kind = x.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def beyond_autocast(x: Tensor) -> Tensor:
+    """`x` in float64 while autocast is on: TorchScript cannot suspend it, but it spares float64."""
+    # Found by trying, because torch.is_autocast_enabled crashes TorchScript's autocast pass.
+    probe = torch.zeros(1, 1, dtype=torch.float32, device=x.device)
+    return x if torch.mm(probe, probe).dtype == torch.float32 else x.double()
+
+
+def identity_like(x: Tensor) -> Tensor:
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def pad_right(x: Tensor, ndim: int) -> Tensor:
+    """Append axes of size one until `x` has `ndim` of them."""
+    return x.reshape(list(x.shape) + [1] * (ndim - x.dim()))
+
+
+def holds(ok: Tensor, message: str) -> bool:
+    """Whether `ok` is true everywhere.
+
+    A compiled graph cannot branch on values. There the check becomes a run-time assertion with
+    `message`, and the caller's own error, which names the item, is left out.
+    """
+    if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript prunes only a bare test)
+        if torch.compiler.is_compiling():
+            torch._assert_async(ok.all(), message)
+            return True
+    return bool(ok.all())
+
+
+def first_failure(ok: Tensor, name: str) -> tuple[int, str]:
+    """The flat position of the first false entry of `ok`, and its label, such as `target[3]`."""
+    position = int(torch.nonzero(~ok.reshape(-1))[0, 0])
+    index: list[int] = torch.nonzero(~ok)[0].tolist()
+    return position, name if ok.dim() == 0 else f"{name}{index}"
+
+
+def check_finite(x: Tensor, item_ndim: int, name: str) -> None:
+    """Refuse NaN and infinity, naming the item; an item spans the last `item_ndim` axes."""
+    # x - x is NaN exactly where x is not finite, and summing it is much faster than `isfinite`.
+    if not holds(~(x.detach() - x.detach()).sum().isnan(), name + " holds NaN or infinity"):
+        ok = torch.isfinite(x).reshape(list(x.shape[: x.dim() - item_ndim]) + [-1]).all(-1)
+        raise ValueError(f"{first_failure(ok, name)[1]} holds NaN or infinity")
+
+
+def check_weights(weights: Tensor, name: str) -> None:
+    ok = (weights >= 0) & (weights < float("inf"))
+    if not holds(ok, name + " must be finite and non-negative"):
+        position, item = first_failure(ok, name)
+        value = float(weights.detach().reshape(-1)[position])
+        raise ValueError(f"{item} is {value}, but weights must be finite and non-negative")
+
+
+def safe_divide(numerator: Tensor, total: Tensor) -> Tensor:
+    """`numerator / total`, where a total of zero leaves the (zero) numerator as it is."""
+    return numerator / torch.where(total > 0, total, torch.ones_like(total))

@@ -1,0 +1,8 @@
+"""Pose tasks as tensors, generated or read from files."""
+
+from torch_ksd.data.depth import depth_images
+from torch_ksd.data.imu import read_imu
+from torch_ksd.data.keypoints import keypoints
+from torch_ksd.data.shapes import mesh_points, shape_points
+
+__all__ = ["depth_images", "keypoints", "mesh_points", "read_imu", "shape_points"]

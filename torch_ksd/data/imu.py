@@ -1,0 +1,50 @@
+"""The IMU task: orientation from recordings in the layout of the BROAD data set."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import rounding_tolerance
+from torch_ksd.data.tables import read_columns
+from torch_ksd.manifolds.quaternions import quaternion_to_matrix
+
+_SENSORS = [f"{sensor}_{axis}" for sensor in ("acc", "mag", "gyr") for axis in "xyz"]
+_COLUMNS = [*_SENSORS, "qw", "qx", "qy", "qz", "movement"]
+_UNITS = (9.81, 45.0, 5.0)  # m/s², µT and rad/s: each brings its sensor to about one
+
+
+class Recording(NamedTuple):
+    inputs: Tensor
+    """`(n, 15)`: acceleration before, at and after the row, magnetic field, angular velocity."""
+    rotations: Tensor
+    """`(n, 3, 3)`, sensor to world; NaN where the label is missing."""
+    weights: Tensor
+    """`(n,)`: 1, or 0 where the label is missing."""
+
+
+def read_imu(path: str | Path, moving_only: bool = True) -> Recording:
+    """One recording: a table with columns `acc_x`..`mag_z`, `qw`, `qx`, `qy`, `qz` and `movement`.
+
+    Inputs are in units of 9.81 m/s², 45 µT and 5 rad/s. Rows with no label are kept, with weight
+    0. `moving_only` leaves out the rows at rest, where `movement` is 0.
+    """
+    path = Path(path)
+    table, lines = read_columns(path, _COLUMNS)
+    sensors, quaternions, movement = table.split([9, 4, 1], -1)
+    labelled = ~quaternions.isnan().all(-1)
+    is_unit = (quaternions.norm(dim=-1) - 1).abs() <= rounding_tolerance()
+    for bad, cause in [
+        (sensors.isnan().any(-1), "a sensor reading is missing"),
+        (movement[:, 0].isnan(), "the movement flag is missing"),
+        (labelled & ~is_unit, "the quaternion is incomplete or not of unit length"),
+    ]:
+        if bad.any():
+            raise ValueError(f"{path}, line {lines[bad][0]}: {cause} ({bad.sum()} such rows)")
+    acc, mag, gyr = (part / unit for part, unit in zip(sensors.chunk(3, -1), _UNITS, strict=True))
+    padded = torch.cat([acc[:1], acc, acc[-1:]])
+    inputs = torch.cat([padded[:-2], acc, padded[2:], mag, gyr], -1)
+    keep = movement[:, 0] != 0 if moving_only else slice(None)
+    rotations = quaternion_to_matrix(quaternions, "wxyz")
+    return Recording(inputs[keep].float(), rotations[keep].float(), labelled[keep].float())

@@ -1,0 +1,41 @@
+"""Decoding of text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+MAX_BYTES = 1 << 30
+
+_MARKS = [  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: Path) -> bytes:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: {'a folder, not a' if path.is_dir() else 'no such'} file")
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return path.read_bytes()
+
+
+def decode(raw: bytes, path: Path) -> str:
+    """The text of a file of numbers, with `\\n` line ends.
+
+    Digits are the same in every legacy code page, so which one it is need not be known.
+    """
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    head = raw[:1024]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"{path} is damaged, or not text: {error}") from None
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file; a spreadsheet must be saved as CSV")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

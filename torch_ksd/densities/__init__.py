@@ -1,0 +1,1 @@
+"""Unnormalised densities: one file a family."""

@@ -1,0 +1,66 @@
+"""The commands that run from a YAML config or a checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import yaml
+from jsonargparse import ArgumentParser
+from pytorch_lightning.cli import LightningCLI
+
+from torch_ksd.lightning.callbacks import PredictionWriter
+from torch_ksd.lightning.pose import PoseModule
+
+
+class _CLI(LightningCLI):
+    def _require_weights(self) -> None:
+        if self.config[self.subcommand].get("ckpt_path") is None:
+            raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
+
+    before_validate = before_test = _require_weights
+
+    def before_predict(self) -> None:
+        self._require_weights()
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if isinstance(self.model, PoseModule) and not any(
+            isinstance(callback, PredictionWriter) for callback in callbacks
+        ):
+            callbacks.append(PredictionWriter())
+
+
+def run_trainer(arguments: list[str] | None) -> None:
+    """`fit`, `validate`, `test` or `predict`; None takes the arguments from the command line."""
+    _CLI(
+        pl.LightningModule,
+        pl.LightningDataModule,
+        subclass_mode_model=True,
+        subclass_mode_data=True,
+        parser_kwargs={"prog": "torch-ksd"},
+        args=arguments,
+    )
+
+
+def _model_from_config(config: Path) -> PoseModule:
+    try:
+        settings = yaml.safe_load(config.read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{config} is not valid YAML: {error}") from None
+    if not isinstance(settings, dict) or "model" not in settings:
+        raise ValueError(f"{config} has no `model` section")
+    parser = ArgumentParser(prog="torch-ksd export")
+    parser.add_subclass_arguments(PoseModule, "model")
+    model: PoseModule = parser.instantiate(parser.parse_object({"model": settings["model"]})).model
+    return model
+
+
+def run_export(checkpoint: Path, output: Path, config: Path | None) -> None:
+    if not checkpoint.is_file():
+        raise FileNotFoundError(f"{checkpoint}: no such checkpoint")
+    if output.resolve() == checkpoint.resolve():
+        raise ValueError(f"--output would overwrite the checkpoint {checkpoint}")
+    parts: dict[str, Any] = {}
+    if config is not None:
+        model = _model_from_config(config)
+        parts = {"backbone": model.backbone, "loss": model.loss}
+    PoseModule.load_from_checkpoint(checkpoint, "cpu", **parts).export(output)
+    print(f"Wrote {output}")

@@ -1,0 +1,173 @@
+"""Training a backbone with `KSDLoss`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torchmetrics import MeanMetric, Metric, MetricCollection
+
+from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.export import Predictor, export_model
+from torch_ksd.lightning.checkpoints import RestorableModule
+from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd.metrics import (
+    AngularAccuracy,
+    Coverage,
+    LogLikelihood,
+    MeanAngularError,
+    MedianAngularError,
+)
+
+
+class _Batch(NamedTuple):
+    inputs: Any
+    target: Tensor
+    weight: Tensor | None = None
+    object_id: Tensor | None = None
+
+
+def _unpack(batch: Any) -> _Batch:
+    if isinstance(batch, dict) and {"inputs", "target"} <= batch.keys():
+        return _Batch(*(batch.get(name) for name in _Batch._fields))
+    if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
+        return _Batch(*batch)
+    raise TypeError(
+        "a batch must be (inputs, target), (inputs, target, weight), (inputs, target, weight, "
+        f"object_id), or a dict with those keys; got {type(batch).__name__}"
+    )
+
+
+class PoseModule(RestorableModule):
+    """Trains any backbone with `KSDLoss`, by AdamW with a cosine schedule.
+
+    A batch is `(inputs, target[, weight[, object_id]])`, or a dict with those keys. It logs
+    `train_loss`, `val_loss` and `test_loss`, and on SO(3) the pose metrics.
+
+    Args:
+        backbone: Maps `inputs` to the loss's raw outputs: nine numbers for the default head.
+        loss: By default, `KSDLoss()`.
+        learning_rate: The first step's; it falls to zero over the trainer's steps.
+        weight_decay: AdamW's.
+    """
+
+    arguments = ("backbone", "loss", "learning_rate", "weight_decay")
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        loss: KSDLoss | None = None,
+        learning_rate: float = 2e-3,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.backbone = backbone
+        self.loss = KSDLoss() if loss is None else loss
+        if self.loss.reduction != "mean":
+            raise ValueError(f'PoseModule needs reduction="mean", got {self.loss.reduction!r}')
+        self.learning_rate, self.weight_decay = learning_rate, weight_decay
+        self.val_loss, self.test_loss = MeanMetric(), MeanMetric()
+        self.val_metrics, self.test_metrics = self._metrics("val_"), self._metrics("test_")
+        self._input_like: tuple[list[int], torch.dtype] | None = None
+
+    def _metrics(self, prefix: str) -> MetricCollection:
+        symmetry = self.loss.symmetry
+        metrics: dict[str, Metric | MetricCollection] = {}
+        if self.loss.head.fields.space == "SO(3)" and not self.loss.on_sets:
+            metrics["mean_error"] = MeanAngularError(symmetry)
+            metrics["median_error"] = MedianAngularError(symmetry)
+            metrics["accuracy_15"] = AngularAccuracy(15, symmetry)
+            metrics["accuracy_30"] = AngularAccuracy(30, symmetry)
+            if self.loss.family is MatrixFisher:
+                metrics["coverage_90"] = Coverage(0.9, symmetry)
+                metrics["log_likelihood"] = LogLikelihood(symmetry=symmetry)
+        # Compute groups would merge metrics whose states happen to agree on the first batch.
+        return MetricCollection(metrics, prefix=prefix, compute_groups=False)
+
+    def predictor(self) -> Predictor:
+        """The backbone and the loss's head, as one module that shares their weights."""
+        return Predictor(self.backbone, self.loss)
+
+    def export(self, path: str | Path) -> None:
+        """`export_model` of the predictor, with an example shaped like the training inputs."""
+        example: tuple[Tensor, ...] | None = None
+        if self._input_like is not None:
+            shape, dtype = self._input_like
+            example = (torch.zeros(1, *shape, dtype=dtype, device=self.device),)
+            if self.loss.symmetries.per_item and self.loss.symmetries.has_axis:
+                example += (torch.zeros(1, dtype=torch.long, device=self.device),)
+        export_model(self.predictor(), path, example)
+
+    def forward(self, inputs: Any) -> Tensor:
+        """The backbone's raw output."""
+        output: Tensor = self.backbone(inputs)
+        return output
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        inputs, target, weight, object_id = _unpack(batch)
+        if isinstance(inputs, Tensor):
+            self._input_like = (list(inputs.shape[1:]), inputs.dtype)
+        value: Tensor = self.loss(self(inputs), target, weight, object_id)
+        self.log("train_loss", value, prog_bar=True, batch_size=len(target))
+        return value
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(_unpack(batch), "val_loss", self.val_metrics)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._evaluate(_unpack(batch), "test_loss", self.test_metrics)
+
+    def _evaluate(self, batch: _Batch, name: str, metrics: MetricCollection) -> None:
+        inputs, target, weight, object_id = batch
+        output = self(inputs)
+        mean: MeanMetric = getattr(self, name)
+        value = self.loss(output, target, weight, object_id)
+        mean.update(value, self._mass(target, weight))
+        self.log(name, mean, prog_bar=True, batch_size=len(target))
+        if len(metrics) > 0:
+            density = self.loss.density(output, object_id)
+            if self.loss.family is MatrixFisher or self.loss.head.mode(output) is not None:
+                metrics.update(density, target, weight, object_id)
+                self.log_dict(metrics, batch_size=len(target))
+
+    def _mass(self, target: Tensor, weight: Tensor | None) -> Tensor | float:
+        """What the loss divided its sum by, so that the epoch's mean ignores the batching."""
+        if weight is None:
+            return len(target)
+        within_sets = self.loss.on_sets and weight.dim() > 1
+        return (weight > 0).any(-1).sum() if within_sets else weight.float().sum()
+
+    def predict_step(
+        self, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """The predictor's `(mode, covariance)`. A batch may also be the inputs alone."""
+        if isinstance(batch, dict):
+            inputs, object_id = batch["inputs"], batch.get("object_id")
+        else:
+            parts = [batch] if isinstance(batch, Tensor) else batch
+            inputs, object_id = parts[0], parts[3] if len(parts) == 4 else None
+        prediction: tuple[Tensor, Tensor] = self.predictor()(inputs, object_id)
+        return prediction
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.AdamW(
+            self.parameters(), self.learning_rate, weight_decay=self.weight_decay
+        )
+        steps = self.trainer.estimated_stepping_batches
+        horizon = steps if steps > 0 else math.inf
+        # A lambda is not saved, so a run that is resumed with more steps follows its new length.
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / horizon, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torch_ksd"]["input_like"] = self._input_like
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._input_like = checkpoint["torch_ksd"]["input_like"]

@@ -1,0 +1,1 @@
+"""`KSDLoss`, the heads that read a network's output, and the objectives behind them."""

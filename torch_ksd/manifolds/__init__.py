@@ -1,0 +1,1 @@
+"""Spaces: each is a geoopt manifold paired with a Killing-field adapter."""

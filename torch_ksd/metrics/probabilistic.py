@@ -1,0 +1,71 @@
+"""How well predicted matrix Fisher densities describe their labels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.manifolds.symmetry import SymmetryLike
+from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch
+
+
+class _FisherMetric(MeanPoseMetric):
+    def update(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None = None,
+        object_id: Tensor | None = None,
+    ) -> None:
+        if isinstance(preds, Density) and not isinstance(preds, MatrixFisher):
+            raise TypeError(
+                f"{type(self).__name__} needs a normalising constant, which is known for "
+                f"MatrixFisher but not for {type(preds).__name__}"
+            )
+        super().update(preds, target, weight, object_id)
+
+
+class Coverage(_FisherMetric):
+    """The share of labels inside the highest-density region of each level; ideally, the level.
+
+    A symmetric object's label is covered when one of its copies is.
+    """
+
+    def __init__(
+        self, levels: float | Sequence[float] = 0.9, symmetry: SymmetryLike = None, **kwargs: Any
+    ) -> None:
+        masses = torch.tensor(levels, dtype=torch.float64)
+        if not ((masses > 0) & (masses < 1)).all():
+            raise ValueError(f"levels must lie between 0 and 1, as in 0.9; got {levels}")
+        super().__init__(symmetry, masses.shape, **kwargs)
+        self.levels = masses
+
+    def values(self, batch: PoseBatch) -> Tensor:
+        best = self.symmetries.nearest(batch.target.unsqueeze(1), batch.matrices, batch.rows)
+        level = MatrixFisher(batch.matrices).credible_level(best.squeeze(1))
+        return level <= self.levels.to(level).unsqueeze(-1)
+
+
+class LogLikelihood(_FisherMetric):
+    """The mean normalised log-density of the labels, in nats.
+
+    `volume` is that of SO(3): with 1 a uniform prediction scores 0, and with π², the other
+    convention in use, −2.289. A symmetric object's density is averaged over its group.
+    """
+
+    higher_is_better = True
+
+    def __init__(self, volume: float = 1.0, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
+        if not 0 < volume < math.inf:
+            raise ValueError(f"volume must be positive and finite, got {volume}")
+        super().__init__(symmetry, **kwargs)
+        self.volume = volume
+
+    def values(self, batch: PoseBatch) -> Tensor:
+        copies, log_shares = self.symmetries.copies(batch.target, batch.rows)
+        log_prob = MatrixFisher(batch.matrices).log_prob(copies)
+        return (log_prob + log_shares).logsumexp(-1) - math.log(self.volume)

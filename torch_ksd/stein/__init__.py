@@ -1,0 +1,1 @@
+"""Stein kernels and the statistics built on them."""
