@@ -25,6 +25,7 @@ SAVED_AS = {
     "quotes": "\n".join(f'"{line}"'.replace(",", '","') for line in [HEADER, *ROWS]).encode(),
     "header style": "\n".join(["# " + HEADER.upper().replace("_", " "), *ROWS]).encode(),
     "comments and gaps": "\n".join([HEADER, "# start", *ROWS[:3], "", ",,,", *ROWS[3:]]).encode(),
+    "error in an unused cell": CLEAN.replace("\n0.00000,", "\n#DIV/0!,").encode(),
     "NA": CLEAN.replace(",,,,", ",NA,nan,NaN,#N/A").encode(),
 }
 

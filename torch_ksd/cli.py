@@ -30,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="train a small pose network, with no files needed")
-    demo.add_argument("--max-steps", type=_positive, default=5000, help="default: %(default)s")
+    demo.add_argument("--max-steps", type=_positive, default=3500, help="default: %(default)s")
     demo.add_argument("--output", type=Path, help="default: a new folder, torch-ksd-demo")
     for name, summary in _TRAINER_COMMANDS.items():
         commands.add_parser(name, help=summary)

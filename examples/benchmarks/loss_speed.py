@@ -15,7 +15,9 @@ from torch import Tensor
 import torch_ksd as tk
 
 
-def seconds_a_call(loss: Callable[..., Tensor], output: Tensor, target: Tensor, calls: int) -> float:
+def seconds_a_call(
+    loss: Callable[..., Tensor], output: Tensor, target: Tensor, calls: int
+) -> float:
     start = time.perf_counter()
     for _ in range(calls):
         output.grad = None

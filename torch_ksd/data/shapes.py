@@ -62,7 +62,7 @@ def _check_complete(text: str, path: Path) -> None:
 
 
 def mesh_points(path: str | Path, count: int = 4096) -> Tensor:
-    """`count` surface points of an OFF, OBJ, PLY or STL mesh, centred and scaled to the unit ball."""
+    """`count` surface points of an OFF, OBJ, PLY or STL mesh, fitted into the unit ball."""
     path = Path(path)
     kind = path.suffix.lower().removeprefix(".")
     if kind not in ("off", "obj", "ply", "stl"):

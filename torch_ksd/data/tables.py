@@ -14,6 +14,7 @@ from torch_ksd.data.text import decode, read_bytes
 _DELIMITERS = ",;\t| "
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
 _HEADER_WITHIN = 100
 
 
@@ -58,6 +59,13 @@ def _number(cell: str) -> float | None:
     return math.nan if text in _MISSING else {"true": 1.0, "false": 0.0}.get(text)
 
 
+def _holds_no_data(cells: list[str]) -> bool:
+    if not "".join(cells).strip():
+        return True
+    first = cells[0].strip()
+    return first.startswith("#") and not (len(cells) > 1 and _SPREADSHEET_ERROR.fullmatch(first))
+
+
 def read_columns(path: Path, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     """The columns `(rows, len(names))` in float64, NaN where missing, and each row's line number.
 
@@ -70,9 +78,8 @@ def read_columns(path: Path, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     named = max(i for i, key in enumerate(keys) if key) + 1
     rows, numbers, marks = [], [], {}
     for number, cells in enumerate(_split(lines[start + 1 :], delimiter, path), start + 2):
-        if not "".join(cells).strip() or cells[0].lstrip().startswith("#"):
-            if not cells or cells[0].strip().lower() not in _MISSING - {""}:
-                continue
+        if _holds_no_data(cells):
+            continue
         if len(cells) < named or "".join(cells[len(keys) :]).strip():
             raise ValueError(
                 f"{path}, line {number}: {len(cells)} cells, but the header has {len(keys)}"

@@ -5,7 +5,6 @@ l_1 ≤ l_2 ≤ l_3. Both integrals use q = (√(1−u) e^{iα}, √u e^{iβ}), 
 """
 
 import math
-from functools import cache
 
 import numpy as np
 import torch
@@ -20,19 +19,15 @@ def bingham_energies(sigma: Tensor) -> Tensor:
     return 2 * (sigma.roll(1, -1) + sigma.roll(2, -1))
 
 
-@cache
-def _legendre(count: int) -> np.ndarray:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    nodes, weights = (nodes + 1) / 2, weights / 2
-    angles = math.pi / 2 * nodes
-    return np.stack(
-        [nodes, weights, np.sin(angles) ** 2, math.pi / 2 * weights * np.sin(2 * angles)]
-    )
-
-
-def _rule(count: int, like: Tensor) -> tuple[Tensor, ...]:
+def _legendre(count: int) -> Tensor:
     """Gauss-Legendre nodes t and weights on [0, 1], then those of the variable sin²(πt/2)."""
-    return torch.as_tensor(_legendre(count)).to(like).unbind()
+    nodes, weights = (torch.from_numpy(part) / 2 for part in np.polynomial.legendre.leggauss(count))
+    nodes = nodes + 0.5
+    sin2 = (math.pi / 2 * nodes).sin().square()
+    return torch.stack([nodes, weights, sin2, math.pi / 2 * weights * (math.pi * nodes).sin()])
+
+
+_LINE_RULE, _GRID_RULE = _legendre(64), _legendre(24)
 
 
 def _lifted(x: Tensor) -> Tensor:
@@ -43,7 +38,7 @@ def _lifted(x: Tensor) -> Tensor:
 def log_scaled_normalizer(energies: Tensor) -> Tensor:
     """log E exp(−Σ l_i q_i²) under the uniform distribution, on 64 nodes in u."""
     l1, l2, l3 = energies.unsqueeze(-1).unbind(-2)
-    _, _, sin2, weights = _rule(64, energies)
+    sin2, weights = _LINE_RULE[2:].to(energies).unbind()
     # The nodes cover only the mass, and u = reach · sin² absorbs the Bessel functions' 1/√u ends.
     reach = _CUTOFF / l2.detach().clamp_min(_CUTOFF)
     u, du = reach * sin2, reach * weights
@@ -57,7 +52,7 @@ def _mass_below(energies: Tensor, limit: Tensor) -> Tensor:
     """The unnormalised mass where Σ l_i q_i² ≤ limit: exact in u, on a grid in α and β."""
     l1, l2, l3 = energies[..., None, None].unbind(-3)
     limit = limit[..., None, None]
-    nodes, weights, sin2, _ = _rule(24, energies)
+    nodes, weights, sin2, _ = _GRID_RULE.to(energies).unbind()
     tiny = torch.finfo(energies.dtype).eps
     reach = (limit / l1.clamp_min(tiny)).clamp_max(1).sqrt().asin()
     low = l1 * (reach * nodes.unsqueeze(-1)).sin().square()

@@ -15,7 +15,7 @@ def rejection_sample(
     device: torch.device,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """`count` accepted draws; `propose(slots)` gives a candidate and log acceptance for each slot."""
+    """`count` accepted draws; `propose(slots)` gives candidates and their log acceptances."""
     pending = torch.arange(count, device=device)
     draws, tries, failures = None, 1, 0
     while draws is None or len(pending):

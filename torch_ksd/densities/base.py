@@ -120,9 +120,10 @@ class Density:
             or len(shape) < split
             or any(a not in (1, b) for a, b in zip(batch[::-1], shape[::-1], strict=False))
         ):
+            got = type(value).__name__ if shape is None else list(shape)
             raise ValueError(
                 f"log_prob must return a tensor with one value a point, {list(batch)} for x of "
-                f"shape {list(x.shape)}; got {type(value).__name__ if shape is None else list(shape)}"
+                f"shape {list(x.shape)}; got {got}"
             )
         return x.expand(*shape, *point)
 

@@ -42,7 +42,9 @@ class _InMemoryDataModule(pl.LightningDataModule):
 
     def _loader(self, split: str) -> DataLoader:
         rows = _Rows(*self.tensors(split))
-        return DataLoader(rows, batch_size=self.batch_size, shuffle=split == "train", collate_fn=tuple)
+        return DataLoader(
+            rows, batch_size=self.batch_size, shuffle=split == "train", collate_fn=tuple
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")

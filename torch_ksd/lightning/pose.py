@@ -32,7 +32,7 @@ class _Batch(NamedTuple):
 
 def _unpack(batch: Any) -> _Batch:
     if isinstance(batch, dict) and {"inputs", "target"} <= batch.keys():
-        return _Batch(*(batch.get(name) for name in _Batch._fields))
+        return _Batch(**{name: batch[name] for name in _Batch._fields if name in batch})
     if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
         return _Batch(*batch)
     raise TypeError(

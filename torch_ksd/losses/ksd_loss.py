@@ -62,6 +62,9 @@ class KSDLoss(nn.Module):
     """
 
     __jit_ignored_attributes__ = ["family", "manifold", "symmetry"]
+    family: Family | Head
+    manifold: geoopt.Manifold
+    symmetry: SymmetryLike
 
     def __init__(
         self,

@@ -27,12 +27,15 @@ def determinant(a: Tensor) -> Tensor:
 def inspect_frames(x: Tensor) -> tuple[Tensor, Tensor]:
     """Nearly orthonormal columns made orthonormal, and max |XᵀX − I| before that.
 
-    Each Newton-Schulz step squares the defect, so two take 0.03 down to float32 rounding.
+    The polar factor is X (I + E)^(−1/2) for E = XᵀX − I. The series to E² takes a defect of 0.01
+    down to float32 rounding.
     """
     eye = identity_like(x)
-    excess = x.mT @ x - eye
-    x = x - x @ excess / 2
-    return x - x @ (x.mT @ x - eye) / 2, excess.detach().abs().amax([-2, -1])
+    flat = x.reshape(-1, x.shape[-2], x.shape[-1])
+    excess = torch.bmm(flat.mT, flat) - eye
+    series = torch.bmm(excess, excess).sub(excess, alpha=4 / 3)
+    projected = flat.add(torch.bmm(flat, series), alpha=3 / 8).view(x.shape)
+    return projected, excess.detach().abs().amax([-2, -1]).view(x.shape[:-2])
 
 
 def inspect_rotations(x: Tensor) -> tuple[Tensor, Tensor]:

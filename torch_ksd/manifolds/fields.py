@@ -79,7 +79,7 @@ class KillingFields(nn.Module):
         return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
 
     def neighbours(self, x: Tensor, step: float) -> Tensor:
-        """Where each field's flow takes `x` in time `step`, then in −`step`: `(..., 2L, *point)`."""
+        """`x` moved along each field for a time `step`, then −`step`: `(..., 2L, *point)`."""
         tangents = self.fields(x)
         axis = -self.point_ndim - 1
         return self.manifold.expmap(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from scipy.spatial.transform import Rotation
@@ -104,7 +105,7 @@ class SymmetryTable(nn.Module):
 
     def __init__(self, symmetry: SymmetryLike, n: int = 3) -> None:
         super().__init__()
-        entries = list(symmetry) if isinstance(symmetry, list | tuple) else [symmetry]
+        entries: list[Any] = list(symmetry) if isinstance(symmetry, list | tuple) else [symmetry]
         if not entries:
             raise ValueError("symmetry is an empty list; pass None for an object with no symmetry")
         trivial = torch.eye(n).unsqueeze(0)

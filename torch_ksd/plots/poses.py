@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.densities.base import Density
 from torch_ksd.metrics.angular import angular_error
 
 _AXIS_COLOURS = ("#d55e00", "#009e73", "#0072b2")  # distinct for the colour-blind too
@@ -15,7 +15,7 @@ _COLUMNS = 6
 
 
 def plot_poses(
-    density: MatrixFisher,
+    density: Density,
     target: Tensor,
     images: Tensor | None = None,
     generator: torch.Generator | None = None,
@@ -37,7 +37,8 @@ def plot_poses(
         if images is not None:
             panel.imshow(images[i, 0].cpu(), cmap="Greys", extent=(-1, 1, -1, 1), alpha=0.55)
         for axis, colour in enumerate(_AXIS_COLOURS):
-            panel.scatter(*draws[i, :, :2, axis].T, s=4, color=colour, alpha=0.25, linewidths=0)
+            x, y = draws[i, :, :2, axis].T
+            panel.scatter(x, y, s=4, color=colour, alpha=0.25, linewidths=0)
             panel.plot(*([0, t] for t in predicted[i, :2, axis].tolist()), color=colour, lw=2)
             panel.plot(*truth[i, :2, axis].tolist(), "o", color=colour, mec="black", ms=6)
         panel.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1))

@@ -1,0 +1,30 @@
+# TORCH is installed first and on its own, so that pip does not pick a larger build.
+# For a particular build: make demo TORCH="torch==2.13.0 --index-url <PyTorch's index for it>"
+TORCH ?= torch==2.13.0
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint install
+
+demo: install
+	$(BIN)/torch-ksd demo $(ARGS)
+
+test: install
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The stamp's name follows TORCH, so that another pin installs again.
+STAMP := $(VENV)/installed-$(firstword $(shell echo '$(TORCH)' | cksum))
+install: $(STAMP)
+
+$(STAMP): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet $(TORCH)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	rm -f $(VENV)/installed-*
+	touch $@
