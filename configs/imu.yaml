@@ -28,4 +28,7 @@ trainer:
       init_args:
         filename: best
         monitor: val_loss
-        save_last: true
+    - class_path: pytorch_lightning.callbacks.ModelCheckpoint
+      init_args:
+        filename: last
+        save_on_train_epoch_end: true

@@ -8,6 +8,13 @@ import torch_ksd as tk
 
 ROOT = Path(__file__).resolve().parents[1]
 DTYPES = [torch.float32, torch.float64]
+ROTATION_METRICS = [
+    "MeanAngularError",
+    "MedianAngularError",
+    "AngularAccuracy",
+    "Coverage",
+    "LogLikelihood",
+]
 SIGMAS = 4.5  # a two-sided normal tail of 7e-6, so hundreds of comparisons can be made at once
 
 

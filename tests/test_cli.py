@@ -10,7 +10,8 @@ from torch.testing import assert_close
 from tests.helpers import ROOT, imu_text
 from torch_ksd.cli import main
 from torch_ksd.lightning import IMUDataModule, PoseModule
-from torch_ksd.losses.fisher_so3 import FisherSO3Objective
+from torch_ksd.losses.heads._fisher_so3 import FisherSO3Objective
+from torch_ksd.metrics import MedianAngularError
 
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
 SMALL = ["--data.train_size=64", "--data.val_size=16", "--data.test_size=16"]
@@ -38,7 +39,7 @@ def fit(name, *options):
     return [f"--config={run}/config.yaml", f"--ckpt_path={run}/checkpoints/best.ckpt"]
 
 
-@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric"])
+@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "se3"])
 def test_each_config_fits_validates_and_tests(name, capsys):
     saved = fit(name, *SMALL, "--trainer.max_epochs=1")
     main(["validate", *saved])
@@ -71,7 +72,12 @@ def test_an_imu_model_predicts_the_same_where_the_library_is_absent(source, tmp_
     assert predicted["index"].tolist() == list(range(len(inputs)))
     for outputs in torch.load("outputs.pt"):
         assert_close(outputs, (predicted["mode"], predicted["covariance"]), atol=1e-4, rtol=1e-3)
-    assert module.test_metrics(predicted["mode"], labels, weights)["test_median_error"] < 20
+    assert MedianAngularError()(predicted["mode"], labels, weights) < 20
+
+
+def test_the_last_checkpoint_holds_the_last_step_even_inside_an_epoch():
+    fit("keypoints", "--data.train_size=1280", "--data.val_size=16", "--trainer.max_steps=13")
+    assert torch.load("runs/keypoints/version_0/checkpoints/last.ckpt")["global_step"] == 13
 
 
 def test_a_users_backbone_exports_with_its_config(tmp_path, capsys):

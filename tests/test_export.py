@@ -131,3 +131,24 @@ assert not {"pytorch_lightning", "lightning", "matplotlib"} & set(sys.modules)
         [sys.executable, "-Walways", "-c", program], capture_output=True, text=True
     )
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_a_continuous_axis_is_reported_as_unknown_by_any_family():
+    loss = tk.KSDLoss(fisher_family, symmetry=tk.Symmetry(continuous=True))
+    covariance = tk.Predictor(nn.Identity(), loss)(50 * torch.eye(3).view(1, 9))[1]
+    assert_close(covariance[0].diagonal(), torch.tensor([0.01, 0.01, 2]), atol=1e-3, rtol=0)
+
+
+def test_the_predictor_takes_several_batch_axes_and_names_a_bad_output():
+    predictor, output = tk.Predictor(nn.Identity()), torch.randn(2, 5, 9)
+    assert_close(predictor(output)[1].flatten(0, 1), predictor(output.flatten(0, 1))[1])
+    output[1, 2] = math.nan
+    with pytest.raises(ValueError, match=r"output\[1, 2\] holds NaN"):
+        predictor(output)
+
+
+def test_an_example_may_skip_an_argument(tmp_path):
+    loss = tk.KSDLoss(symmetry=OBJECTS)
+    arguments = torch.randn(3, 9), rotations(3).float(), None, torch.arange(3)
+    tk.export_model(loss, tmp_path / "loss.pt2", arguments)
+    assert_close(torch.export.load(tmp_path / "loss.pt2").module()(*arguments), loss(*arguments))

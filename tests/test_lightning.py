@@ -139,3 +139,30 @@ def test_imu_splits_keep_every_row_once_and_name_bad_trials(tmp_path):
         IMUDataModule(tmp_path, [1], [3])
     with pytest.raises(ValueError, match="both a training and a test trial"):
         IMUDataModule(tmp_path, [1], ["01_a.csv"])
+
+
+def test_an_edited_backbone_is_not_rebuilt_as_the_original(tmp_path):
+    module, runner = PoseModule(MLP(4, [8])), trainer(max_steps=1)
+    module.backbone.layers[1] = nn.Tanh()
+    runner.fit(module, loader(torch.randn(8, 4), rotations(8).float()))
+    runner.save_checkpoint(tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match="an edited MLP"):
+        PoseModule.load_from_checkpoint(tmp_path / "a.ckpt")
+
+
+def test_a_float64_run_reloads_and_exports_in_float64(tmp_path):
+    module, runner = PoseModule(MLP(4, [8])), trainer(max_steps=2, precision="64-true")
+    x = torch.randn(8, 4).double()
+    runner.fit(module, loader(x, rotations(8)))
+    runner.save_checkpoint(tmp_path / "a.ckpt")
+    PoseModule.load_from_checkpoint(tmp_path / "a.ckpt").export(tmp_path / "a.pt2")
+    exported = torch.export.load(tmp_path / "a.pt2").module()
+    assert_close(exported(x), module.predictor()(x), atol=1e-12, rtol=0)
+
+
+def test_the_logged_loss_counts_items_on_every_batch_axis():
+    module = PoseModule(MLP(4, [8]))
+    batches = [(9 * torch.randn(8, k, 4), rotations(8, k).float()) for k in (1, 4)]
+    (result,) = trainer().validate(module, DataLoader(batches, batch_size=None), verbose=False)
+    x, R = (torch.cat(parts, 1) for parts in zip(*batches, strict=True))
+    assert result["val_loss"] == pytest.approx(module.loss(module(x), R).item(), rel=1e-4)

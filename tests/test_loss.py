@@ -18,7 +18,7 @@ from tests.helpers import (
     value_and_gradient,
     z_scores,
 )
-from torch_ksd.losses.fisher_so3 import FisherSO3Objective
+from torch_ksd.losses.heads._fisher_so3 import FisherSO3Objective
 
 
 def through_svd(output):
@@ -290,3 +290,37 @@ def test_state_dicts_hold_learnt_parts_once():
     other.load_state_dict(state)
     F, x = torch.randn(2, 9), rotations(2, 5)
     assert other(F, x) == make(0.3)(F, x)
+
+
+def test_options_cannot_be_changed_behind_the_objectives_back():
+    with pytest.raises(AttributeError, match="smoothing is fixed"):
+        tk.KSDLoss().smoothing = 0.5
+
+
+def test_ignored_items_do_not_trouble_a_family_or_the_labels_gradient():
+    def family(output):
+        return tk.MatrixFisher(5 * tk.quaternion_to_matrix(output, "wxyz"))
+
+    output, q = torch.randn(3, 4), torch.randn(3, 4)
+    q[2] = math.nan
+    labels = tk.quaternion_to_matrix(q.requires_grad_(), "wxyz")
+    value = tk.KSDLoss(family)(output, labels, torch.tensor([1, 1, 0]))
+    assert_close(value, tk.KSDLoss(family)(output[:2], labels[:2]))
+    assert torch.autograd.grad(value, q)[0].isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_per_sample_gradients_by_vmap_match_autograd_and_keep_the_checks(family):
+    loss, F, R = tk.KSDLoss(family, reduction="sum"), torch.randn(4, 9).double(), rotations(4)
+    per_sample = torch.func.vmap(torch.func.grad(loss))
+    assert_close(per_sample(F, R), value_and_gradient(loss, F, R)[1])
+    with pytest.raises(ValueError, match="not on SO"):
+        per_sample(F, -R)
+
+
+def test_common_slips_are_named():
+    with pytest.raises(TypeError, match="target must be a tensor"):
+        tk.KSDLoss()(torch.randn(2, 9), rotations(2).numpy())
+    with pytest.raises(TypeError, match="manifold="):
+        tk.KSDLoss(tk.SO(3))

@@ -150,9 +150,9 @@ def test_draws_are_batched_seeded_and_typed():
 
 
 def test_bad_parameters_are_refused():
-    with pytest.raises(ValueError, match=r"F must have shape"):
+    with pytest.raises(ValueError, match="F must have at least 2 axes"):
         tk.MatrixFisher(torch.zeros(9))
     with pytest.raises(ValueError, match=r"F\[1\] holds NaN"):
         tk.MatrixFisher(torch.stack([diag(1, 1, 1), diag(1, math.nan, 1)]))
     with pytest.raises(NotImplementedError, match=r"SO\(3\) only"):
-        tk.MatrixFisher(torch.eye(4)).log_prob(torch.eye(4))
+        tk.MatrixFisher(torch.eye(4)).credible_level(torch.eye(4))

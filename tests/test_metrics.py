@@ -8,12 +8,21 @@ from torch.testing import assert_close
 from torchmetrics import MetricCollection
 
 import torch_ksd as tk
-from tests.helpers import SIGMAS, binomial_margin, diag, fisher_family, rotations, turn, z_scores
+from tests.helpers import (
+    ROTATION_METRICS,
+    SIGMAS,
+    binomial_margin,
+    diag,
+    fisher_family,
+    rotations,
+    turn,
+    z_scores,
+)
 from torch_ksd import metrics
 
 
 def collection():
-    return MetricCollection([getattr(metrics, name)() for name in metrics.__all__[:-1]])
+    return MetricCollection([getattr(metrics, name)() for name in ROTATION_METRICS])
 
 
 def test_angular_metrics_match_scipy_across_uneven_batches():
@@ -73,5 +82,33 @@ def test_other_families_have_errors_but_no_likelihood():
     assert_close(metrics.angular_error(fisher_family(F), R), metrics.angular_error(F, R))
     with pytest.raises(TypeError, match="needs a normalising constant"):
         metrics.Coverage()(fisher_family(F), R)
+    with pytest.raises(ValueError, match="preds holds rotations"):
+        metrics.LogLikelihood()(rotations(4), R)
     with pytest.raises(ValueError, match="between 0 and 1"):
         metrics.Coverage(90)
+
+
+def test_sums_keep_their_precision_in_a_half_precision_module():
+    metric, R = metrics.MeanAngularError().to(torch.bfloat16), rotations(1)
+    for _ in range(400):
+        metric.update(R, R @ turn(0, 0, 0.3))
+    assert metric.compute() == pytest.approx(math.degrees(0.3), rel=1e-4)
+
+
+def test_a_collection_keeps_apart_metrics_that_agree_on_the_first_batch():
+    group = MetricCollection({str(limit): metrics.AngularAccuracy(limit) for limit in (15, 30)})
+    for angle in (2.0, 0.4):
+        group.update(diag(1, 1, 1), turn(angle, 0, 0))
+    assert group.compute() == {"15": 0, "30": 0.5}
+
+
+def test_pose_metrics_read_their_own_part_of_a_pose():
+    loss = tk.KSDLoss(tk.RotationTranslation, tk.SE(3, length_scale=100))
+    p = loss.density(3 * torch.randn(4000, 18).double())
+    labels = p.sample()
+    labels[0], weight = math.nan, torch.arange(4000) > 0
+    distances = (p.translation.mean - labels[:, :3, 3])[1:].norm(dim=-1).numpy()
+    assert metrics.MeanTranslationError()(p, labels, weight) == pytest.approx(distances.mean())
+    assert metrics.MedianTranslationError()(p.mode, labels, weight) == np.median(distances)
+    for metric in (metrics.TranslationCoverage(), metrics.Coverage()):
+        assert abs(metric(p, labels, weight) - 0.9) < binomial_margin(0.9, 4000)

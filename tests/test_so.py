@@ -113,7 +113,7 @@ def test_transport_keeps_vectors_tangent_and_their_length():
 
 def test_reflections_wrong_shapes_and_wrong_sizes_are_refused():
     assert not tk.SO(3).check_point_on_manifold(diag(1, 1, -1))
-    with pytest.raises(ValueError, match=r"must end in \(3, 3\)"):
+    with pytest.raises(ValueError, match=r"expected \(\.\.\., 3, 3\)"):
         tk.SO(3).random(10)
     with pytest.raises(ValueError, match="at least 2"):
         tk.SO(1)

@@ -1,4 +1,3 @@
-import json
 import math
 
 import geoopt
@@ -11,57 +10,7 @@ from torch.testing import assert_close
 
 import torch_ksd as tk
 from tests.helpers import SIGMAS, diag, rotations, z_scores
-
-KERNELS = {"gaussian": tk.GaussianKernel(0.7), "imq": tk.IMQKernel(1.5, 0.5)}
-
-
-def quadratic_density(manifold, a, b):
-    embed = tk.killing_fields(manifold).embed
-    return tk.Density(manifold, lambda x: embed(x) @ a + (embed(x) @ b) ** 2)
-
-
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("n", [3, 4])
-def test_gram_matches_the_reference(shared, n, kernel):
-    entry = json.loads((shared / "reference/stein_kernels.json").read_text())[f"SO{n}"]
-    x, a, b, expected = (
-        torch.tensor(entry[k], dtype=torch.float64) for k in ("x", "a", "b", kernel)
-    )
-    gram = tk.stein_gram(quadratic_density(tk.SO(n), a, b), x, KERNELS[kernel])
-    assert_close(gram, expected, atol=1e-9, rtol=0)
-
-
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("n", [2, 3, 4])
-def test_gram_matches_the_definition_by_autograd(n, kernel):
-    p = quadratic_density(tk.SO(n), *torch.randn(2, n * n, dtype=torch.float64))
-    x = rotations(3, n=n)
-    profile = {"gaussian": lambda u: torch.exp(-0.35 * u), "imq": lambda u: (1.5 + u) ** -0.5}[
-        kernel
-    ]
-    expected = torch.zeros(3, 3, dtype=torch.float64)
-    for i, j in torch.triu_indices(n, n, 1).T:
-        E = torch.zeros(n, n, dtype=torch.float64)
-        E[i, j], E[j, i] = 0.5**0.5, -(0.5**0.5)
-        s, t = (torch.zeros(3, 3, 1, 1, dtype=torch.float64, requires_grad=True) for _ in range(2))
-        left, right = x[:, None] @ torch.matrix_exp(s * E), x @ torch.matrix_exp(t * E)
-        # k_p is the mixed derivative of p(x) p(y) k(x, y) along the flows, over p(x) p(y).
-        scale = (p.unnormalized_log_prob(left) + p.unnormalized_log_prob(right)).exp()
-        product = scale * profile((left - right).square().sum((-2, -1)))
-        (first,) = torch.autograd.grad(product.sum(), s, create_graph=True)
-        expected += torch.autograd.grad(first.sum(), t)[0][..., 0, 0] / scale.detach()
-    assert_close(tk.stein_gram(p, x, KERNELS[kernel]), expected)
-
-
-@pytest.mark.parametrize("n", [2, 3, 5])
-def test_closed_forms_match_the_generic_adapter(n):
-    fields, generic = tk.killing_fields(tk.SO(n)), tk.KillingFields
-    x, y = rotations(2, 4, n=n), rotations(2, 6, n=n)
-    gx, gy = torch.randn_like(x), torch.randn_like(y)
-    assert_close(fields.differentiate(x, gx), generic.differentiate(fields, x, gx))
-    assert_close(fields.neighbours(x, 0.3), generic.neighbours(fields, x, 0.3))
-    with torch.inference_mode():
-        assert_close(fields.stein_terms(x, gx, y, gy), generic.stein_terms(fields, x, gx, y, gy))
+from tests.spaces import quadratic_density
 
 
 def test_an_adapter_needs_only_an_embedding_and_fields():
@@ -79,7 +28,9 @@ def test_an_adapter_needs_only_an_embedding_and_fields():
     p = tk.Density(Plane(ndim=1), lambda x: -x.square().sum(-1) / 2)
     x = torch.randn(5, 2, dtype=torch.float64)
     u = torch.cdist(x, x).square()
-    assert_close(tk.stein_gram(p, x), (x @ x.T + 2 - 2 * u) * torch.exp(-u / 2))
+    assert_close(
+        tk.stein_gram(p, x, tk.GaussianKernel()), (x @ x.T + 2 - 2 * u) * torch.exp(-u / 2)
+    )
     with pytest.raises(TypeError, match="register_killing_fields"):
         tk.killing_fields(geoopt.Lorentz())
 

@@ -6,7 +6,16 @@ import torch
 from torch.testing import assert_close
 
 import torch_ksd as tk
-from tests.helpers import SIGMAS, diag, fisher_family, rotations, turn, value_and_gradient, z_scores
+from tests.helpers import (
+    ROTATION_METRICS,
+    SIGMAS,
+    diag,
+    fisher_family,
+    rotations,
+    turn,
+    value_and_gradient,
+    z_scores,
+)
 from torch_ksd import metrics
 
 TILTED = (1.0, 2.0, -2.0)
@@ -43,7 +52,7 @@ def test_a_symmetric_copy_gives_the_same_metrics_and_set_loss(symmetry):
     F = 5 * torch.randn(60, 3, 3).double()
     R = tk.MatrixFisher(F).sample()
     copies = R @ elements(symmetry, 60)
-    for name in metrics.__all__[:-1]:
+    for name in ROTATION_METRICS:
         metric = getattr(metrics, name)(symmetry=symmetry)
         assert_close(metric(F, copies), metric(F, R))
     assert metrics.angular_error(R, copies, symmetry).max() < 1e-6

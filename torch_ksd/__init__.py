@@ -8,40 +8,88 @@ from types import ModuleType
 
 from torch_ksd import _quiet  # noqa: F401  (first, so that geoopt is imported silently)
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.bingham import Bingham, FisherBingham
+from torch_ksd.densities.cayley import Cayley
+from torch_ksd.densities.composite import Mixture, ProductDensity, RotationTranslation
+from torch_ksd.densities.exponential import ExponentialFamily
+from torch_ksd.densities.gaussian import Gaussian
+from torch_ksd.densities.matrix_bingham import (
+    GrassmannBingham,
+    GrassmannFisher,
+    MatrixBingham,
+    MatrixFisherBingham,
+)
 from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.densities.mcmc import MCMCResult, mcmc
+from torch_ksd.densities.riemannian_normal import RiemannianNormal, sample_horizontal_stiefel
+from torch_ksd.densities.uniform import Uniform
+from torch_ksd.densities.von_mises import BivariateVonMises, VonMises
+from torch_ksd.densities.von_mises_fisher import VonMisesFisher
+from torch_ksd.densities.wishart import Wishart
 from torch_ksd.export import Predictor, export_model
-from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, median_heuristic
-from torch_ksd.losses.heads import Head
+from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
+from torch_ksd.losses.heads.base import Head
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.manifolds._rotations import nearest_rotation
 from torch_ksd.manifolds.fields import KillingFields, killing_fields, register_killing_fields
+from torch_ksd.manifolds.grassmann import Grassmann
+from torch_ksd.manifolds.group import MatrixGroup
 from torch_ksd.manifolds.quaternions import matrix_to_quaternion, quaternion_to_matrix
+from torch_ksd.manifolds.se import SE, make_pose
 from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry import Symmetry
+from torch_ksd.manifolds.torus import Torus
 from torch_ksd.stein.statistics import ksd_squared, stein_gram
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SE",
     "SO",
+    "Bingham",
+    "BivariateVonMises",
+    "Cayley",
     "Density",
+    "ExponentialFamily",
+    "FisherBingham",
+    "Gaussian",
     "GaussianKernel",
+    "Grassmann",
+    "GrassmannBingham",
+    "GrassmannFisher",
     "Head",
     "IMQKernel",
     "KSDLoss",
     "Kernel",
     "KillingFields",
+    "MCMCResult",
+    "MaternKernel",
+    "MatrixBingham",
     "MatrixFisher",
+    "MatrixFisherBingham",
+    "MatrixGroup",
+    "Mixture",
     "Predictor",
+    "ProductDensity",
+    "RiemannianNormal",
+    "RotationTranslation",
     "Symmetry",
+    "Torus",
+    "Uniform",
+    "VonMises",
+    "VonMisesFisher",
+    "Wishart",
     "export_model",
     "killing_fields",
     "ksd_squared",
+    "make_pose",
     "matrix_to_quaternion",
+    "mcmc",
     "median_heuristic",
     "nearest_rotation",
     "quaternion_to_matrix",
     "register_killing_fields",
+    "sample_horizontal_stiefel",
     "stein_gram",
 ]
 

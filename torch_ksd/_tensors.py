@@ -6,6 +6,13 @@ import torch
 from torch import Tensor
 
 
+def require_tensors(**values: object) -> None:
+    for name, value in values.items():
+        if value is not None and not isinstance(value, Tensor):
+            kind = type(value).__name__
+            raise TypeError(f"{name} must be a tensor, got {kind}: use torch.as_tensor({name})")
+
+
 def rounding_tolerance() -> float:
     """How far off its manifold a point may be. A function, as TorchScript cannot read globals.
 
@@ -49,9 +56,14 @@ def holds(ok: Tensor, message: str) -> bool:
     A compiled graph cannot branch on values. There the check becomes a run-time assertion with
     `message`, and the caller's own error, which names the item, is left out.
     """
-    if not torch.jit.is_scripting():  # noqa: SIM102  (TorchScript prunes only a bare test)
+    if not torch.jit.is_scripting():
         if torch.compiler.is_compiling():
             torch._assert_async(ok.all(), message)
+            return True
+        batched = torch.func.debug_unwrap(ok)
+        if batched.dim() > ok.dim():  # under vmap
+            if not batched.all():
+                raise ValueError(message)
             return True
     return bool(ok.all())
 
@@ -82,3 +94,28 @@ def check_weights(weights: Tensor, name: str) -> None:
 def safe_divide(numerator: Tensor, total: Tensor) -> Tensor:
     """`numerator / total`, where a total of zero leaves the (zero) numerator as it is."""
     return numerator / torch.where(total > 0, total, torch.ones_like(total))
+
+
+def normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
+
+
+def uniform_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.rand(x.shape, dtype=x.dtype, device=x.device, generator=generator)
+
+
+def unit(x: Tensor) -> Tensor:
+    return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+
+
+def symmetric(a: Tensor) -> Tensor:
+    return (a + a.mT) / 2
+
+
+def matrix_exp(a: Tensor) -> Tensor:
+    return torch.linalg.matrix_exp(a.contiguous())  # which refuses some strides
+
+
+def flatten_batch(x: Tensor, ndim: int) -> Tensor:
+    """`x` with its first `ndim` axes made one."""
+    return x.unsqueeze(0) if ndim == 0 else x.flatten(0, ndim - 1)

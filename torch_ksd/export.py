@@ -3,15 +3,27 @@
 import copy
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map, tree_map_only
 
 from torch_ksd._quiet import quiet_torchscript
-from torch_ksd._tensors import beyond_autocast, full_precision, widen
+from torch_ksd._tensors import (
+    beyond_autocast,
+    check_finite,
+    flatten_batch,
+    full_precision,
+    identity_like,
+    widen,
+)
+from torch_ksd.losses.heads.base import FamilyHead
 from torch_ksd.losses.ksd_loss import KSDLoss
 
 __all__ = ["Predictor", "export_model"]
+
+Example = Tensor | tuple[Any, ...] | None
 
 
 class Predictor(nn.Module):
@@ -20,7 +32,8 @@ class Predictor(nn.Module):
     On SO(3) these are the rotation `(B, 3, 3)` and the covariance `(B, 3, 3)`, in rad², of the
     rotation vector ω in `truth = rotation @ exp([ω]×)`. It is the Laplace approximation, capped at
     2 rad², so a variance near or above 1 says only that the turn about that axis is unknown.
-    `object_id` is needed only when some of the loss's listed objects have a continuous axis.
+    `docs/heads.md` gives the other heads' covariances. `object_id` is needed only when some of the
+    loss's listed objects have a continuous axis.
     """
 
     def __init__(self, backbone: nn.Module, loss: KSDLoss | None = None) -> None:
@@ -38,14 +51,24 @@ class Predictor(nn.Module):
         return mode.to(dtype), covariance.to(dtype)
 
     def _predict(self, output: Tensor, object_id: Tensor | None) -> tuple[Tensor, Tensor]:
-        parameters = self.readout(output, object_id)
+        batch = list(output.shape[: output.dim() - self.readout.head.item_ndim(output)])
+        check_finite(output, output.dim() - len(batch), "the backbone's output")
+        parameters = self.readout(flatten_batch(output, len(batch)), object_id)
         mode = self.readout.head.required_mode(parameters, "prediction")
-        return mode, self.readout.head.covariance(parameters, mode)
+        covariance = self.readout.head.covariance(parameters, mode)
+        if self.readout.symmetries.has_axis:  # whose turn is unknown, whatever the family says
+            axis = self.readout.symmetries.axis(mode, self.readout.symmetries.rows(mode, object_id))
+            axis = nn.functional.pad(axis, [0, covariance.shape[-1] - 3])
+            along = axis.unsqueeze(-1) * axis.unsqueeze(-2)
+            across = identity_like(along) - along
+            covariance = across @ covariance @ across + 2 * along
+        return (
+            mode.reshape(batch + list(mode.shape[1:])),
+            covariance.reshape(batch + list(covariance.shape[1:])),
+        )
 
 
-def export_model(
-    module: nn.Module, path: str | Path, example: Tensor | tuple[Tensor, ...] | None = None
-) -> None:
+def export_model(module: nn.Module, path: str | Path, example: Example = None) -> None:
     """Save a copy of a `Predictor` or `KSDLoss`, in evaluation mode, that needs only torch to load.
 
     A `path` ending in `.pt2` gets a `torch.export` program with a dynamic batch size, for which
@@ -53,6 +76,11 @@ def export_model(
     other gets TorchScript, for `torch.jit.load(path)`. If export fails, `path` is left as it was.
     """
     path = Path(path)
+    if path.suffix in (".onnx", ".ckpt"):
+        raise ValueError(f"{path}: the formats are TorchScript (.pt) and torch.export (.pt2)")
+    for part in module.modules():
+        if isinstance(part, FamilyHead):
+            part.__prepare_scriptable__()  # which says why it cannot be exported
     module = copy.deepcopy(module).eval().requires_grad_(False)
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder, quiet_torchscript():
@@ -64,13 +92,13 @@ def export_model(
         draft.replace(path)
 
 
-def _program(
-    module: nn.Module, example: Tensor | tuple[Tensor, ...] | None
-) -> torch.export.ExportedProgram:
+def _program(module: nn.Module, example: Example) -> torch.export.ExportedProgram:
     if example is None:
         raise ValueError("a .pt2 file needs `example`, a batch of the module's inputs")
-    examples = (example,) if isinstance(example, Tensor) else example
+    examples = example if isinstance(example, tuple) else (example,)
     # torch.export takes a batch of one for a constant, so it is shown two copies of one item.
-    arguments = tuple(torch.cat([argument[:1].detach()] * 2) for argument in examples)
-    batch = tuple({0: torch.export.Dim.DYNAMIC} for _ in arguments)
+    arguments = tree_map_only(Tensor, lambda x: torch.cat([x[:1].detach()] * 2), examples)
+    batch = tree_map(
+        lambda x: {0: torch.export.Dim.DYNAMIC} if isinstance(x, Tensor) else None, arguments
+    )
     return torch.export.export(module, arguments, dynamic_shapes=batch)

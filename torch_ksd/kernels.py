@@ -1,14 +1,45 @@
 """Radial kernels k(x, y) = φ(u) of the squared distance u = ‖e(x) − e(y)‖² of the embeddings."""
 
+from collections.abc import Sequence
+
 import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_ksd.manifolds.fields import KillingFields, killing_fields
+from torch_ksd.manifolds.fields import killing_fields
+
+Scales = Sequence[float] | Tensor | None
 
 
 class Kernel(nn.Module):
-    """A radial profile. A subclass defines `profile`."""
+    """A radial profile. A subclass defines `profile`.
+
+    `scales` gives each factor of the space its own length: u = Σ_f ‖e_f(x) − e_f(y)‖²/scales_f².
+    The factors are a product's manifolds, a torus's angles, or a pose's rotation and translation.
+    """
+
+    def __init__(self, scales: Scales = None) -> None:
+        super().__init__()
+        if scales is not None:
+            scales = (
+                scales if isinstance(scales, Tensor) else torch.tensor(scales, dtype=torch.float64)
+            )
+            if scales.dim() != 1 or not ((scales > 0) & scales.isfinite()).all():
+                raise ValueError(
+                    f"scales must list positive, finite numbers, got {scales.tolist()}"
+                )
+        self.scales = scales
+
+    def factor_weights(self, count: int, like: Tensor) -> Tensor:
+        """1/scales² for a space of `count` factors."""
+        scales = self.scales
+        if scales is None:
+            return like.new_ones(count)
+        if scales.shape[0] != count:
+            raise ValueError(
+                f"the kernel has {scales.shape[0]} scales, but the space has {count} factor(s)"
+            )
+        return scales.to(like).pow(-2)
 
     def profile(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """φ(u), φ'(u) and φ''(u)."""
@@ -29,8 +60,8 @@ def _positive(value: float | Tensor, name: str) -> Tensor:
 class GaussianKernel(Kernel):
     """exp(−τ u / 2). Pass `tau` as a tensor or `nn.Parameter` for a gradient in it."""
 
-    def __init__(self, tau: float | Tensor = 1.0) -> None:
-        super().__init__()
+    def __init__(self, tau: float | Tensor = 1.0, scales: Scales = None) -> None:
+        super().__init__(scales)
         self.tau = _positive(tau, "tau")
 
     def profile(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -45,8 +76,10 @@ class GaussianKernel(Kernel):
 class IMQKernel(Kernel):
     """The inverse multiquadric (β + u)^−γ."""
 
-    def __init__(self, beta: float | Tensor = 1.0, gamma: float | Tensor = 0.5) -> None:
-        super().__init__()
+    def __init__(
+        self, beta: float | Tensor = 1.0, gamma: float | Tensor = 0.5, scales: Scales = None
+    ) -> None:
+        super().__init__(scales)
         self.beta = _positive(beta, "beta")
         self.gamma = _positive(gamma, "gamma")
 
@@ -62,12 +95,48 @@ class IMQKernel(Kernel):
         return f"beta={self.beta.item():g}, gamma={self.gamma.item():g}"
 
 
-def resolve_kernel(kernel: Kernel | None, fields: KillingFields) -> Kernel:
-    if kernel is None:
-        return GaussianKernel(fields.default_tau())
-    if not isinstance(kernel, Kernel):
+class MaternKernel(Kernel):
+    """Matérn's kernel of smoothness `nu`, 1.5 or 2.5, in r = √(2νu)/`length`.
+
+    They are (1 + r) e^−r and (1 + r + r²/3) e^−r. Rougher ones have no Stein kernel. With ν = 1.5
+    the Stein kernel has a kink where two points meet, and its derivative there is taken as zero.
+    """
+
+    def __init__(
+        self, nu: float = 2.5, length: float | Tensor = 1.0, scales: Scales = None
+    ) -> None:
+        super().__init__(scales)
+        if nu not in (1.5, 2.5):
+            raise ValueError(
+                f"nu must be 1.5 or 2.5, got {nu}; the Stein kernel needs two derivatives, which "
+                "the Laplace kernel (0.5) lacks"
+            )
+        self.nu = float(nu)
+        self.length = _positive(length, "length")
+
+    def profile(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rate = 2 * self.nu / self.length.to(u.dtype).square()
+        z = rate * u
+        # Where points coincide, z is rounding and √z has no derivative. The terms that are even
+        # in r are kept there, which is all that the Stein kernel's smooth part needs.
+        coincide = z < (1e-14 if u.dtype == torch.float64 else 1e-7)
+        r = z.masked_fill(coincide, 1.0).sqrt()
+        decay = torch.exp(-r)
+        if self.nu == 1.5:
+            k = torch.where(coincide, 1 - z / 2, (1 + r) * decay)
+            slope = torch.where(coincide, 1 + z / 2, decay) / -2
+            return k, rate * slope, rate * rate * (decay / (4 * r)).masked_fill(coincide, -0.25)
+        k = torch.where(coincide, 1 - z / 6, (1 + r + z / 3) * decay)
+        slope = torch.where(coincide, 1 - z / 2, (1 + r) * decay) / -6
+        return k, rate * slope, rate * rate * decay.masked_fill(coincide, 1.0) / 12
+
+    def extra_repr(self) -> str:
+        return f"nu={self.nu}, length={self.length.item():g}"
+
+
+def check_kernel(kernel: Kernel | None) -> None:
+    if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a Kernel such as GaussianKernel(tau=1.0), got {kernel!r}")
-    return kernel
 
 
 _MEDIAN_POINTS = 2048

@@ -2,7 +2,7 @@
 
 from torch_ksd.data.depth import depth_images
 from torch_ksd.data.imu import read_imu
-from torch_ksd.data.keypoints import keypoints
+from torch_ksd.data.keypoints import keypoints, pose_keypoints
 from torch_ksd.data.shapes import mesh_points, shape_points
 
-__all__ = ["depth_images", "keypoints", "mesh_points", "read_imu", "shape_points"]
+__all__ = ["depth_images", "keypoints", "mesh_points", "pose_keypoints", "read_imu", "shape_points"]

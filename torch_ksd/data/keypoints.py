@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_ksd.manifolds.se import make_pose
 from torch_ksd.manifolds.so import SO
 
 # Eight points with no symmetry, spread about one unit along each axis.
@@ -25,7 +26,26 @@ def keypoints(count: int, generator: torch.Generator | None = None) -> tuple[Ten
     log(σ / 0.2) for the noise's standard deviation σ, which is log-uniform between 0.05 and 0.8.
     """
     rotations = uniform_rotations(count, generator)
-    seen = (torch.tensor(_BODY) @ rotations.mT)[..., :2].flatten(1)
-    level = torch.empty(count, 1).uniform_(math.log(0.05), math.log(0.8), generator=generator).exp()
+    return _observe((torch.tensor(_BODY) @ rotations.mT)[..., :2], generator), rotations
+
+
+def pose_keypoints(count: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    """Inputs as for `keypoints`, but in perspective, and their poses `(count, 4, 4)` in mm.
+
+    The body is about 150 mm wide, 400 to 600 mm from the camera, and up to 50 mm off its axis.
+    """
+    rotations = uniform_rotations(count, generator)
+    spread = 2 * torch.rand(count, 3, generator=generator) - 1
+    translations = spread * torch.tensor([50.0, 50, 100]) + torch.tensor([0.0, 0, 500])
+    points = 50 * torch.tensor(_BODY) @ rotations.mT + translations.unsqueeze(1)
+    seen = 10 * points[..., :2] / points[..., 2:]
+    return _observe(seen, generator), make_pose(rotations, translations)
+
+
+def _observe(seen: Tensor, generator: torch.Generator | None) -> Tensor:
+    seen = seen.flatten(1)
+    level = (
+        torch.empty(len(seen), 1).uniform_(math.log(0.05), math.log(0.8), generator=generator).exp()
+    )
     noise = torch.randn(seen.shape, generator=generator)
-    return torch.cat([seen + level * noise, (level / 0.2).log()], -1), rotations
+    return torch.cat([seen + level * noise, (level / 0.2).log()], -1)

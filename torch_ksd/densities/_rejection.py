@@ -5,8 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_ksd._tensors import normal_like, unit
+
 _ROUND = 1 << 16  # proposals a round, beyond one for each draw that is still missing
-_HOPELESS = 2_000_000  # proposals with no success before giving up
+_LEAST_ACCEPTANCE, _EVIDENCE = 1e-3, 4096  # a rate below this, over this many, is hopeless
+
+
+class NoExactSampler(Exception):
+    """The density has no exact sampler, or none that is practical at its parameters."""
 
 
 def rejection_sample(
@@ -17,7 +23,7 @@ def rejection_sample(
 ) -> Tensor:
     """`count` accepted draws; `propose(slots)` gives candidates and their log acceptances."""
     pending = torch.arange(count, device=device)
-    draws, tries, failures = None, 1, 0
+    draws, tries, proposed, expected = None, 1, 0, 0.0
     while draws is None or len(pending):
         candidates, log_acceptance = propose(pending.repeat_interleave(tries))
         if draws is None:
@@ -28,23 +34,17 @@ def rejection_sample(
         found, first = (uniform.log() < log_acceptance).view(len(pending), tries).max(1)
         chosen = torch.arange(len(pending), device=device) * tries + first
         draws[pending[found]] = candidates[chosen[found]]
-        failures = 0 if found.any() else failures + len(candidates)
-        if failures > _HOPELESS:
-            raise RuntimeError(
-                f"the exact sampler accepted none of {failures} proposals: the density is too "
-                "concentrated for rejection sampling in this dimension"
-            )
+        proposed, expected = (
+            proposed + len(candidates),
+            expected + log_acceptance.exp().nansum().item(),
+        )
+        if proposed >= _EVIDENCE:
+            if expected < _LEAST_ACCEPTANCE * proposed:
+                raise NoExactSampler
+            proposed, expected = 0, 0.0
         pending = pending[~found]
         tries = max(1, min(2 * tries, _ROUND // max(len(pending), 1)))
     return draws
-
-
-def normal_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    return torch.randn(x.shape, dtype=x.dtype, device=x.device, generator=generator)
-
-
-def unit(x: Tensor) -> Tensor:
-    return x / torch.linalg.vector_norm(x, dim=-1, keepdim=True)
 
 
 def sample_bingham(energy: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -69,16 +69,27 @@ def sample_bingham(energy: Tensor, generator: torch.Generator | None) -> Tensor:
     return rejection_sample(propose, len(energy), energy.device, generator)
 
 
-def sample_von_mises_fisher(theta: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One unit vector a row, from exp(θ·x), by Wood's (1994) rejection method."""
-    m = theta.shape[-1] - 1
+def outside(vectors: Tensor, frames: Tensor) -> Tensor:
+    """The part of each row that is orthogonal to the columns of its frame."""
+    return vectors - (frames @ (frames.mT @ vectors.unsqueeze(-1))).squeeze(-1)
+
+
+def sample_von_mises_fisher(
+    theta: Tensor, generator: torch.Generator | None, frames: Tensor | None = None
+) -> Tensor:
+    """One unit vector a row, from exp(θ·x), by Wood's (1994) rejection method.
+
+    With `frames`, to which θ must be orthogonal, the vectors are kept orthogonal to them.
+    """
+    taken = theta.new_zeros(*theta.shape, 0) if frames is None else frames
+    m = theta.shape[-1] - taken.shape[-1] - 1
     kappa = torch.linalg.vector_norm(theta, dim=-1, keepdim=True)
-    mean = unit(torch.where(kappa > 0, theta, 1.0))
+    mean = unit(outside(torch.where(kappa > 1e-12, theta, normal_like(theta, generator)), taken))
     b = m / (2 * kappa + (4 * kappa**2 + m**2).sqrt())
 
     def propose(slots: Tensor) -> tuple[Tensor, Tensor]:
         mu, k, scale = mean[slots], kappa[slots], b[slots]
-        uniform = unit(normal_like(mu, generator))
+        uniform = unit(outside(normal_like(mu, generator), taken[slots]))
         height = (uniform * mu).sum(-1, keepdim=True)
         z = (1 - height) / 2  # Beta(m/2, m/2)
         # Everything is written in 1 − cosine, which keeps its digits at high concentration.
@@ -88,3 +99,7 @@ def sample_von_mises_fisher(theta: Tensor, generator: torch.Generator | None) ->
         return x, (k * (typical - drop) + m * ratio.log())[:, 0]
 
     return rejection_sample(propose, len(theta), theta.device, generator)
+
+
+def sample_gamma(shape: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch._standard_gamma(shape.contiguous(), generator)  # torch.distributions takes none

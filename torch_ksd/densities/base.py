@@ -1,5 +1,6 @@
 """A density known up to its normalising constant."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -7,7 +8,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision
+from torch_ksd._tensors import full_precision, pad_right
+from torch_ksd.densities._rejection import NoExactSampler
+from torch_ksd.densities.mcmc import MIXED, mcmc
 from torch_ksd.manifolds.fields import killing_fields
 
 
@@ -22,11 +25,12 @@ class Density:
         mode: The most likely point, `(..., *point)`, if known. `KSDLoss` makes use of it.
         precision: Minus the Hessian of `log_prob` at the mode in the basis of the Killing fields,
             `(..., L, L)`, if known.
+        point_shape: The shape of one point, for `sample`, if neither manifold nor mode tells it.
 
     A batch of densities takes points `(*batch_shape, *sample_shape, *point)`.
     """
 
-    batch_shape = torch.Size()
+    unimodal = False  # whether chains may start at the mode
 
     def __init__(
         self,
@@ -35,6 +39,7 @@ class Density:
         *,
         mode: Tensor | None = None,
         precision: Tensor | None = None,
+        point_shape: Sequence[int] | None = None,
     ) -> None:
         overridden = type(self).unnormalized_log_prob is not Density.unnormalized_log_prob
         if not (callable(log_prob) or overridden):
@@ -42,31 +47,102 @@ class Density:
         self.manifold = manifold
         self.fields = killing_fields(manifold)
         self._log_prob, self._mode, self._precision = log_prob, mode, precision
+        self.batch_shape, self.dtype, self.device = (
+            torch.Size(),
+            torch.get_default_dtype(),
+            torch.get_default_device(),
+        )
+        if isinstance(log_prob, torch.nn.Module) and (weights := list(log_prob.parameters())):
+            self.dtype, self.device = weights[0].dtype, weights[0].device
+        if mode is not None:
+            self.fields.check_shape(mode, "mode")
+            split = mode.dim() - self.fields.point_ndim
+            self.batch_shape, point_shape = mode.shape[:split], mode.shape[split:]
+            self.dtype, self.device = mode.dtype, mode.device
+        point_shape = self.fields.fixed_shape() if point_shape is None else point_shape
+        if point_shape is not None:
+            self.fields.check_shape(torch.empty(tuple(point_shape)), "point_shape")
+        self.point_shape = None if point_shape is None else torch.Size(point_shape)
 
     @property
     def mode(self) -> Tensor:
         if self._mode is None:
-            raise NotImplementedError("this density has no mode; pass mode= to Density")
+            raise NotImplementedError(f"{self!r} has no known mode")
         return self._mode
 
     @property
     def precision(self) -> Tensor:
         if self._precision is None:
-            raise NotImplementedError("this density has no precision; pass precision= to Density")
+            raise NotImplementedError(f"{self!r} has no known precision")
         return self._precision
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
         return cast(Callable[[Tensor], Tensor], self._log_prob)(x)
 
+    @property
+    def log_normalizer(self) -> Tensor:
+        """The log-integral of `unnormalized_log_prob`. A compact space has volume 1."""
+        raise NotImplementedError(f"{self!r} has no known normalising constant")
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The normalised log-density, where `log_normalizer` is known."""
+        self.check_shape(x)
+        with full_precision(x):
+            value = self.unnormalized_log_prob(self.fields.checked(x, "x"))
+            return value - pad_right(self.log_normalizer, value.dim())
+
     def sample(
         self, sample_shape: int | Sequence[int] = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """Independent draws, `(*batch_shape, *sample_shape, *point)`."""
-        raise NotImplementedError(f"{type(self).__name__} has no sampler")
+        """Draws `(*batch_shape, *sample_shape, *point)`, detached: exact, or else by `mcmc`."""
+        shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
+        count = max(shape.numel(), 1)
+        with torch.no_grad(), full_precision(self.like()):
+            try:
+                draws = self.draw(count, generator)
+            except NoExactSampler:
+                draws = self._draw_by_mcmc(count, generator)
+        point = draws.shape[draws.dim() - self.fields.point_ndim :]
+        draws = draws.reshape(self.batch_shape.numel(), count, *point)[:, : shape.numel()]
+        return draws.reshape(*self.batch_shape, *shape, *point).to(self.dtype)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """A family's exact sampler: `count` points for one density, then for the next."""
+        raise NoExactSampler
+
+    def _draw_by_mcmc(self, count: int, generator: torch.Generator | None) -> Tensor:
+        result = mcmc(
+            self, count, self.mode.double() if self.unimodal else None, generator=generator
+        )
+        if result.r_hat.max() > MIXED:
+            warnings.warn(
+                f"the chains for {self!r} stay in different places (r_hat "
+                f"{result.r_hat.max():.2f}), so the draws are not independent. Call "
+                "torch_ksd.mcmc, with more chains, for the diagnostics",
+                stacklevel=3,
+            )
+        return result.points
+
+    def shuffle_modes(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`x` under a random symmetry of the density, which lets chains jump between modes."""
+        return x
+
+    def like(self) -> Tensor:
+        """A tensor of the dtype and on the device in which chains run."""
+        return torch.empty((), dtype=self.dtype, device=self.device)
+
+    def check_shape(self, x: Tensor) -> None:
+        self.fields.check_shape(x, "x")
+        if self.point_shape not in (None, x.shape[x.dim() - self.fields.point_ndim :]):
+            raise ValueError(
+                f"x has shape {list(x.shape)}, but the density's points have shape "
+                f"{list(self.point_shape or ())}"
+            )
 
     def score(self, x: Tensor) -> Tensor:
         """K_l log p + div K_l for each Killing field, `(..., L)`."""
         with full_precision(x):
+            self.check_shape(x)
             x = self.fields.checked(x, "x")
             gradient = self.gradient(x)
             return self.fields.score(x.to(gradient.dtype), gradient)
@@ -77,8 +153,8 @@ class Density:
         x = self._one_point_per_value(x, value)
         if torch.compiler.is_compiling():  # which cannot trace torch.autograd.grad
             return torch.func.grad(lambda point: self.unnormalized_log_prob(point).sum())(x)
-        if torch.is_inference_mode_enabled():
-            gradient = self._gradient_in_inference_mode(x)
+        if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
+            gradient = self._gradient_by_transform(x)
         else:
             gradient = self._gradient_by_autograd(x, value.requires_grad)
         if gradient is not None:
@@ -100,15 +176,15 @@ class Density:
                 0
             ]
 
-    def _gradient_in_inference_mode(self, x: Tensor) -> Tensor | None:
-        """Through `torch.func`, as plain autograd cannot save tensors made in inference mode."""
+    def _gradient_by_transform(self, x: Tensor) -> Tensor | None:
+        """Plain autograd works neither on inference-mode tensors nor inside `torch.func`."""
 
         def total(point: Tensor) -> tuple[Tensor, Tensor]:
             value = self.unnormalized_log_prob(point).sum()
             return value, torch.tensor(value.requires_grad)
 
         gradient, connected = torch.func.grad(total, has_aux=True)(x)
-        return gradient if connected else None
+        return gradient if torch.func.debug_unwrap(connected).all() else None
 
     def _one_point_per_value(self, x: Tensor, value: Tensor) -> Tensor:
         """Expand points that batched parameters share, or their gradients would be summed."""
@@ -127,10 +203,5 @@ class Density:
             )
         return x.expand(*shape, *point)
 
-
-def align(parameter: Tensor, parameter_ndim: int, x: Tensor, point_ndim: int) -> Tensor:
-    """A batched parameter with an axis of size one for each sample axis of the points `x`."""
-    batch = parameter.dim() - parameter_ndim
-    for _ in range(x.dim() - point_ndim - batch):
-        parameter = parameter.unsqueeze(batch)
-    return parameter
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.fields.space}, batch_shape={tuple(self.batch_shape)})"

@@ -1,108 +1,123 @@
 """The matrix Fisher family."""
 
-from collections.abc import Sequence
-
+import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import check_finite, full_precision, pad_right, widen
+from torch_ksd._tensors import full_precision, pad_right, symmetric
+from torch_ksd.densities._bessel import log_sphere_mean
 from torch_ksd.densities._fisher_sampling import sample_diagonal_fisher
 from torch_ksd.densities._fisher_so3 import (
     bingham_energies,
     log_scaled_normalizer,
     probability_below,
 )
-from torch_ksd.densities.base import Density, align
-from torch_ksd.manifolds._rotations import nearest_rotation, proper_svd
-from torch_ksd.manifolds.so import SO, SOFields
+from torch_ksd.densities.family import Parametric, parameter
+from torch_ksd.manifolds._rotations import nearest_frame, nearest_rotation, proper_svd, skew_basis
+from torch_ksd.manifolds.so import SO
 
 
-def fisher_precision(F: Tensor, mode: Tensor, basis: Tensor) -> Tensor:
-    """Minus the Hessian of tr FᵀX at its mode, in the Lie algebra's `basis` `(L, N, N)`."""
-    return torch.einsum("lij,...jk,mik->...lm", basis, mode.mT @ F, basis)
+def frame_manifold(rows: int, columns: int, name: str) -> geoopt.Manifold:
+    """SO(N) for square frames, and the Stiefel manifold for tall ones."""
+    if not 1 <= columns <= rows or rows < 2:
+        raise ValueError(
+            f"{name} must give frames N x r with N >= r, N >= 2; got {rows} x {columns}"
+        )
+    return SO(rows) if rows == columns else geoopt.Stiefel()
 
 
-class MatrixFisher(Density):
-    """p(X) ∝ exp(tr FᵀX) on SO(N), for any real `F` of shape `(..., N, N)`.
+def fisher_mode(F: Tensor) -> Tensor:
+    return nearest_rotation(F) if F.shape[-2] == F.shape[-1] else nearest_frame(F)
+
+
+def fisher_precision(F: Tensor, mode: Tensor) -> Tensor:
+    """Minus the Hessian of tr FᵀX at its mode, in the fields of SO(N) or the Stiefel manifold."""
+    stretch = symmetric(mode.mT @ F if F.shape[-2] == F.shape[-1] else F @ mode.mT)
+    basis = skew_basis(F.shape[-2], F)
+    return torch.einsum("lij,...jk,mik->...lm", basis, stretch, basis)
+
+
+class MatrixFisher(Parametric):
+    """p(X) ∝ exp(tr FᵀX) for any real `F` `(..., N, r)`: on SO(N) if square, else on Stiefel.
 
     >>> p = MatrixFisher(20 * torch.eye(3))
     >>> p.sample((100,)).shape
     torch.Size([100, 3, 3])
     """
 
-    fields: SOFields
+    parameters = {"F": 2}
+    unimodal = True
+    F: Tensor
 
     def __init__(self, F: Tensor) -> None:
-        F = torch.as_tensor(F)
-        if F.dim() < 2 or F.shape[-1] != F.shape[-2]:
-            raise ValueError(f"F must have shape (..., N, N), got {list(F.shape)}")
-        check_finite(widen(F), 2, "F")
-        super().__init__(SO(F.shape[-1]))
-        self._F = F
-        self.batch_shape = F.shape[:-2]
-
-    @property
-    def F(self) -> Tensor:
-        return widen(self._F)
+        F = parameter(F, 2, "F")
+        super().__init__(frame_manifold(F.shape[-2], F.shape[-1], "F"), F.shape[-2:], F=F)
 
     @property
     def mode(self) -> Tensor:
-        """The most likely rotation, or one of them where F does not single one out."""
+        """The most likely point, or one of them where F does not single one out."""
         with full_precision(self.F):
-            return nearest_rotation(self.F)
+            return fisher_mode(self.F)
 
     @property
     def precision(self) -> Tensor:
         with full_precision(self.F):
-            return fisher_precision(self.F, self.mode, self.fields.basis(self.F))
+            return fisher_precision(self.F, self.mode)
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
-        self.fields.check_shape(x, "x")
-        return (align(self.F, 2, x, 2) * x).sum((-2, -1))
+        x, F = self.against(x, "F")
+        return (F * x).sum((-2, -1))
 
     def gradient(self, x: Tensor) -> Tensor:
-        return align(self.F, 2, x, 2) + torch.zeros_like(x)
+        x, F = self.against(x, "F")
+        return F + torch.zeros_like(x)
 
-    def sample(
-        self, sample_shape: int | Sequence[int] = (), generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Exact draws, `(*batch_shape, *sample_shape, N, N)`, with no gradient.
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        rows, columns = self.point_shape
+        F = self.rows(self.F, 1).unsqueeze(1)
+        if rows == columns:
+            u, sigma, v = proper_svd(F)
+        else:
+            u, sigma, vh = torch.linalg.svd(F)
+            v = vh.mT
+        local = sample_diagonal_fisher(sigma[:, 0].repeat_interleave(count, 0), rows, generator)
+        return u @ local.view(len(F), count, rows, columns) @ v.mT
 
-        On SO(2) and SO(3) the cost does not depend on F. In higher dimensions, concentrated
-        densities need about 2^(N(N−1)/4) proposals a draw, and more when det F < 0.
-        """
-        shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
-        n = self.F.shape[-1]
-        u, sigma, v = proper_svd(self.F.double().reshape(-1, 1, n, n))
-        local = sample_diagonal_fisher(sigma[:, 0].repeat_interleave(shape.numel(), 0), generator)
-        draws = u @ local.view(len(u), shape.numel(), n, n) @ v.mT
-        return draws.reshape(*self.batch_shape, *shape, n, n).to(self.F.dtype)
+    @property
+    def log_normalizer(self) -> Tensor:
+        if self.point_shape == (2, 2):
+            (a, b), (c, d) = (row.unbind(-1) for row in self.F.unbind(-2))
+            return log_sphere_mean(torch.stack([a + d, b - c], -1).norm(dim=-1), 2)
+        if self.point_shape != (3, 3):
+            return super().log_normalizer
+        sigma = self._singular_values()
+        return (sigma.sum(-1) + log_scaled_normalizer(bingham_energies(sigma))).to(self.dtype)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """The normalised log-density on SO(3), whose volume is taken as 1.
-
-        Subtract log π² = 2.289 for the other volume in common use.
-        """
+        """The normalised log-density, for volume 1. Subtract 2.289 for SO(3) of volume π²."""
+        if self.point_shape != (3, 3):
+            return super().log_prob(x)
         energies, energy = self._energies(x)
         value = -energy - pad_right(log_scaled_normalizer(energies), energy.dim())
-        return value.to(torch.promote_types(self.F.dtype, x.dtype))
+        return value.to(torch.promote_types(self.dtype, x.dtype))
 
     def credible_level(self, x: Tensor) -> Tensor:
         """On SO(3), the probability of the rotations that are more likely than `x`."""
+        if self.point_shape != (3, 3):
+            raise NotImplementedError("credible_level is available on SO(3) only")
         with torch.no_grad():
             energies, energy = self._energies(x)
-            level = probability_below(align(energies, 1, x, 2), energy)
-        return level.to(torch.promote_types(self.F.dtype, x.dtype))
+            extra = (1,) * (energy.dim() - len(self.batch_shape))
+            level = probability_below(energies.view(*self.batch_shape, *extra, 3), energy)
+        return level.to(torch.promote_types(self.dtype, x.dtype))
+
+    def _singular_values(self) -> Tensor:
+        F = self.F.double()
+        u, _, v = proper_svd(F)
+        return (u * (F @ v)).sum(-2)  # with a first derivative in F, also where they repeat
 
     def _energies(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Bingham energies, and how far log p(x) lies below the mode's, in float64."""
-        if self.F.shape[-1] != 3:
-            raise NotImplementedError("the normalising constant is available on SO(3) only")
-        F, x = self.F.double(), self.fields.checked(x.double(), "x")
-        u, _, v = proper_svd(F)
-        sigma = (u * (F @ v)).sum(-2)  # differentiable in F, also where singular values repeat
-        fit = (align(F, 2, x, 2) * x).sum((-2, -1))
+        sigma = self._singular_values()
+        fit = self.unnormalized_log_prob(self.fields.checked(x.double(), "x"))
         return bingham_energies(sigma), pad_right(sigma.sum(-1), fit.dim()) - fit
-
-    def __repr__(self) -> str:
-        return f"MatrixFisher({self.fields.space}, batch_shape={tuple(self.batch_shape)})"

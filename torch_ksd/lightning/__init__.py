@@ -1,13 +1,19 @@
 """LightningModules, DataModules and callbacks, in the `pytorch_lightning` namespace."""
 
 from torch_ksd.lightning.callbacks import PredictionWriter
-from torch_ksd.lightning.datamodules import DepthDataModule, IMUDataModule, KeypointDataModule
+from torch_ksd.lightning.datamodules import (
+    DepthDataModule,
+    IMUDataModule,
+    KeypointDataModule,
+    PoseKeypointDataModule,
+)
 from torch_ksd.lightning.pose import PoseModule
 
 __all__ = [
     "DepthDataModule",
     "IMUDataModule",
     "KeypointDataModule",
+    "PoseKeypointDataModule",
     "PoseModule",
     "PredictionWriter",
 ]

@@ -62,4 +62,8 @@ class RestorableModule(pl.LightningModule):
                     f"the checkpoint's {name} uses {error}, which is not part of torch_ksd. Build "
                     f"it again and pass {name}=..., or on the command line the run's --config"
                 ) from None
-        return super().load_from_checkpoint(checkpoint_path, map_location, **kwargs)
+        module: Self = super().load_from_checkpoint(checkpoint_path, map_location, **kwargs)
+        saved = checkpoint["state_dict"]
+        if {v.dtype for v in saved.values() if v.is_floating_point()} == {torch.float64}:
+            module.double().load_state_dict(saved, strict=False)  # Lightning rounded it to float32
+        return module

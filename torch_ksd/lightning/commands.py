@@ -14,8 +14,8 @@ from torch_ksd.lightning.pose import PoseModule
 
 class _CLI(LightningCLI):
     def _require_weights(self) -> None:
-        if self.config[self.subcommand].get("ckpt_path") is None:
-            raise ValueError(f"{self.subcommand} needs --ckpt_path, or the network is untrained")
+        if self.config[self.subcommand].get("ckpt_path") in (None, "best", "last"):
+            raise ValueError(f"{self.subcommand} needs --ckpt_path, the path of a checkpoint file")
 
     before_validate = before_test = _require_weights
 

@@ -1,4 +1,4 @@
-"""DataModules for the built-in pose tasks. Batches are `(inputs, rotations[, weights])`."""
+"""DataModules for the built-in pose tasks. Batches are `(inputs, labels[, weights])`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_ksd.data import depth_images, keypoints, mesh_points, read_imu, shape_points
+from torch_ksd.data import (
+    depth_images,
+    keypoints,
+    mesh_points,
+    pose_keypoints,
+    read_imu,
+    shape_points,
+)
 from torch_ksd.data.keypoints import uniform_rotations
 
 _SPLITS = ("train", "val", "test")
@@ -76,11 +83,11 @@ class _GeneratedDataModule(_InMemoryDataModule):
     def _build(self, split: str) -> tuple[Tensor, ...]:
         index = _SPLITS.index(split)
         generator = torch.Generator().manual_seed(len(_SPLITS) * self.seed + index)
-        inputs, rotations = self._generate(self.sizes[index], generator)
+        inputs, labels = self._generate(self.sizes[index], generator)
         if split == "train":
             wrong = round(self.wrong_labels * len(inputs))
-            rotations[:wrong] = uniform_rotations(wrong, generator)
-        return inputs, rotations
+            labels[:wrong, :3, :3] = uniform_rotations(wrong, generator)
+        return inputs, labels
 
 
 class KeypointDataModule(_GeneratedDataModule):
@@ -104,6 +111,13 @@ class KeypointDataModule(_GeneratedDataModule):
 
     def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         return keypoints(count, generator)
+
+
+class PoseKeypointDataModule(KeypointDataModule):
+    """Full poses, in millimetres, from noisy perspective views of the key points."""
+
+    def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        return pose_keypoints(count, generator)
 
 
 class DepthDataModule(_GeneratedDataModule):

@@ -10,8 +10,10 @@ from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics import MeanMetric, Metric, MetricCollection
 
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import RotationTranslation
 from torch_ksd.densities.matrix_fisher import MatrixFisher
-from torch_ksd.export import Predictor, export_model
+from torch_ksd.export import Example, Predictor, export_model
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.metrics import (
@@ -19,8 +21,12 @@ from torch_ksd.metrics import (
     Coverage,
     LogLikelihood,
     MeanAngularError,
+    MeanTranslationError,
     MedianAngularError,
+    MedianTranslationError,
+    TranslationCoverage,
 )
+from torch_ksd.metrics.base import KeepsPrecision
 
 
 class _Batch(NamedTuple):
@@ -31,21 +37,33 @@ class _Batch(NamedTuple):
 
 
 def _unpack(batch: Any) -> _Batch:
-    if isinstance(batch, dict) and {"inputs", "target"} <= batch.keys():
+    if isinstance(batch, dict) and {"inputs", "target"} <= batch.keys() and "weights" not in batch:
         return _Batch(**{name: batch[name] for name in _Batch._fields if name in batch})
     if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
         return _Batch(*batch)
+    got = f"the keys {list(batch)}" if isinstance(batch, dict) else type(batch).__name__
     raise TypeError(
         "a batch must be (inputs, target), (inputs, target, weight), (inputs, target, weight, "
-        f"object_id), or a dict with those keys; got {type(batch).__name__}"
+        f"object_id), or a dict with those keys; got {got}"
     )
+
+
+def _has_mode(density: Density) -> bool:
+    try:
+        return density.mode is not None
+    except NotImplementedError:
+        return False
+
+
+class _MeanLoss(KeepsPrecision, MeanMetric):
+    pass
 
 
 class PoseModule(RestorableModule):
     """Trains any backbone with `KSDLoss`, by AdamW with a cosine schedule.
 
     A batch is `(inputs, target[, weight[, object_id]])`, or a dict with those keys. It logs
-    `train_loss`, `val_loss` and `test_loss`, and on SO(3) the pose metrics.
+    `train_loss`, `val_loss` and `test_loss`, and on SO(3) and SE(3) the pose metrics.
 
     Args:
         backbone: Maps `inputs` to the loss's raw outputs: nine numbers for the default head.
@@ -66,36 +84,43 @@ class PoseModule(RestorableModule):
         super().__init__()
         self.backbone = backbone
         self.loss = KSDLoss() if loss is None else loss
+        if not isinstance(self.loss, KSDLoss):
+            raise TypeError(f"loss must be a KSDLoss, got {type(loss).__name__}")
         if self.loss.reduction != "mean":
             raise ValueError(f'PoseModule needs reduction="mean", got {self.loss.reduction!r}')
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.val_loss, self.test_loss = MeanMetric(), MeanMetric()
+        self.val_loss, self.test_loss = _MeanLoss(), _MeanLoss()
         self.val_metrics, self.test_metrics = self._metrics("val_"), self._metrics("test_")
         self._input_like: tuple[list[int], torch.dtype] | None = None
 
     def _metrics(self, prefix: str) -> MetricCollection:
-        symmetry = self.loss.symmetry
+        symmetry, space = self.loss.symmetry, self.loss.head.fields.space
+        normalised = self.loss.family in (MatrixFisher, RotationTranslation)
         metrics: dict[str, Metric | MetricCollection] = {}
-        if self.loss.head.fields.space == "SO(3)" and not self.loss.on_sets:
+        if space in ("SO(3)", "SE(3)") and not self.loss.on_sets:
             metrics["mean_error"] = MeanAngularError(symmetry)
             metrics["median_error"] = MedianAngularError(symmetry)
-            metrics["accuracy_15"] = AngularAccuracy(15, symmetry)
-            metrics["accuracy_30"] = AngularAccuracy(30, symmetry)
-            if self.loss.family is MatrixFisher:
-                metrics["coverage_90"] = Coverage(0.9, symmetry)
+            metrics["accuracy_15"] = AngularAccuracy(15, symmetry=symmetry)
+            metrics["accuracy_30"] = AngularAccuracy(30, symmetry=symmetry)
+            if normalised:
+                metrics["coverage_90"] = Coverage(0.9, symmetry=symmetry)
                 metrics["log_likelihood"] = LogLikelihood(symmetry=symmetry)
-        # Compute groups would merge metrics whose states happen to agree on the first batch.
+        if space == "SE(3)" and not self.loss.on_sets:
+            metrics["mean_translation_error"] = MeanTranslationError()
+            metrics["median_translation_error"] = MedianTranslationError()
+            if normalised:
+                metrics["translation_coverage_90"] = TranslationCoverage(0.9)
         return MetricCollection(metrics, prefix=prefix, compute_groups=False)
 
     def predictor(self) -> Predictor:
         """The backbone and the loss's head, as one module that shares their weights."""
         return Predictor(self.backbone, self.loss)
 
-    def export(self, path: str | Path) -> None:
-        """`export_model` of the predictor, with an example shaped like the training inputs."""
-        example: tuple[Tensor, ...] | None = None
-        if self._input_like is not None:
+    def export(self, path: str | Path, example: Example = None) -> None:
+        """`export_model` of the predictor, by default with an example like the training inputs."""
+        if example is None and self._input_like is not None:
             shape, dtype = self._input_like
+            dtype = next(self.parameters()).dtype if dtype.is_floating_point else dtype
             example = (torch.zeros(1, *shape, dtype=dtype, device=self.device),)
             if self.loss.symmetries.per_item and self.loss.symmetries.has_axis:
                 example += (torch.zeros(1, dtype=torch.long, device=self.device),)
@@ -114,13 +139,15 @@ class PoseModule(RestorableModule):
         self.log("train_loss", value, prog_bar=True, batch_size=len(target))
         return value
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(_unpack(batch), "val_loss", self.val_metrics)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(_unpack(batch), "val_loss", self.val_metrics, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(_unpack(batch), "test_loss", self.test_metrics)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(_unpack(batch), "test_loss", self.test_metrics, dataloader_idx)
 
-    def _evaluate(self, batch: _Batch, name: str, metrics: MetricCollection) -> None:
+    def _evaluate(self, batch: _Batch, name: str, metrics: MetricCollection, loader: int) -> None:
+        if loader > 0:
+            raise ValueError("PoseModule evaluates one dataloader at a time; join the data sets")
         inputs, target, weight, object_id = batch
         output = self(inputs)
         mean: MeanMetric = getattr(self, name)
@@ -129,15 +156,16 @@ class PoseModule(RestorableModule):
         self.log(name, mean, prog_bar=True, batch_size=len(target))
         if len(metrics) > 0:
             density = self.loss.density(output, object_id)
-            if self.loss.family is MatrixFisher or self.loss.head.mode(output) is not None:
+            if _has_mode(density):
                 metrics.update(density, target, weight, object_id)
                 self.log_dict(metrics, batch_size=len(target))
 
     def _mass(self, target: Tensor, weight: Tensor | None) -> Tensor | float:
         """What the loss divided its sum by, so that the epoch's mean ignores the batching."""
+        axes = target.dim() - self.loss.head.fields.point_ndim - self.loss.on_sets
         if weight is None:
-            return len(target)
-        within_sets = self.loss.on_sets and weight.dim() > 1
+            return target.shape[:axes].numel()
+        within_sets = weight.dim() > axes
         return (weight > 0).any(-1).sum() if within_sets else weight.float().sum()
 
     def predict_step(

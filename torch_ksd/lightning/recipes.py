@@ -7,18 +7,29 @@ These names, and the classes' argument names, are part of the checkpoint format.
 import inspect
 from typing import Any
 
+import geoopt
+import torch
 from torch import Tensor
 
-from torch_ksd.densities.matrix_fisher import MatrixFisher
-from torch_ksd.kernels import GaussianKernel, IMQKernel
-from torch_ksd.losses.ksd_loss import KSDLoss
-from torch_ksd.manifolds.so import SO
-from torch_ksd.manifolds.symmetry import Symmetry
+import torch_ksd as tk
 from torch_ksd.networks import MLP, ConvNet
 
+_FAMILIES = [
+    tk.Bingham,
+    tk.Gaussian,
+    tk.MatrixFisher,
+    tk.RotationTranslation,
+    tk.VonMises,
+    tk.VonMisesFisher,
+]
+_SPACES = [tk.Grassmann, tk.MatrixGroup, tk.SE, tk.SO, tk.Torus, geoopt.Euclidean]
+_PLAIN_SPACES = [  # whose constructors' arguments do not concern their Killing fields
+    geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact, geoopt.Sphere,
+    geoopt.SphereExact, geoopt.SymmetricPositiveDefinite,
+]  # fmt: skip
+_OTHERS = [ConvNet, MLP, tk.GaussianKernel, tk.IMQKernel, tk.MaternKernel, tk.KSDLoss, tk.Symmetry]
 _CLASSES: dict[str, type] = {
-    cls.__name__: cls
-    for cls in (ConvNet, GaussianKernel, IMQKernel, KSDLoss, MatrixFisher, MLP, SO, Symmetry)
+    cls.__name__: cls for cls in [*_FAMILIES, *_SPACES, *_PLAIN_SPACES, *_OTHERS]
 }
 
 
@@ -37,9 +48,16 @@ def describe(value: Any) -> Any:
     if any(value is cls for cls in _CLASSES.values()):
         return {"class": value.__name__}
     if type(value) in _CLASSES.values():
-        names = inspect.signature(type(value)).parameters
+        signature = inspect.signature(type(value)).parameters.values()
+        names = [p.name for p in signature if p.kind is p.POSITIONAL_OR_KEYWORD]
+        names = [] if type(value) in _PLAIN_SPACES else names
         arguments = {name: describe(getattr(value, name)) for name in names}
-        return {"class": type(value).__name__, "arguments": arguments}
+        recipe = {"class": type(value).__name__, "arguments": arguments}
+        if isinstance(value, MLP | ConvNet):
+            with torch.device("meta"):  # which spends neither memory nor random numbers
+                if repr(rebuild(recipe)) != repr(value):
+                    return {"foreign": f"an edited {recipe['class']}"}
+        return recipe
     if type(value).__module__ == "numpy":
         return value.tolist()
     return {"foreign": getattr(value, "__qualname__", type(value).__qualname__)}

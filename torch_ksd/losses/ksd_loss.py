@@ -1,6 +1,7 @@
 """The training loss."""
 
 import math
+from typing import Any
 
 import geoopt
 import torch
@@ -11,23 +12,28 @@ from torch_ksd._tensors import (
     check_finite,
     check_weights,
     first_failure,
+    flatten_batch,
     full_precision,
     holds,
     pad_right,
+    require_tensors,
     safe_divide,
     widen,
 )
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.matrix_fisher import MatrixFisher
-from torch_ksd.kernels import Kernel, resolve_kernel
+from torch_ksd.kernels import GaussianKernel, Kernel, check_kernel
 from torch_ksd.losses._state import hide_aliases
-from torch_ksd.losses.fisher_so3 import FisherSO3Objective
-from torch_ksd.losses.heads import Family, Head, MatrixFisherHead, make_head
+from torch_ksd.losses.heads import make_head
+from torch_ksd.losses.heads.base import Family, Head
 from torch_ksd.losses.objectives import LabelObjective, SetObjective
 from torch_ksd.losses.readout import Readout
-from torch_ksd.losses.stencil import Stencil
+from torch_ksd.losses.stencil import LabelOptions
+from torch_ksd.manifolds.se import SEFields
 from torch_ksd.manifolds.so import SOFields
 from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
+
+_FIXED = ("family", "manifold", "kernel", "smoothing", "whiten", "location_weight", "symmetry")
 
 
 class KSDLoss(nn.Module):
@@ -43,11 +49,11 @@ class KSDLoss(nn.Module):
     `whiten` or `location_weight`, the gradient is not the derivative of the value.
 
     Args:
-        family: `MatrixFisher`, a callable from raw outputs `(B, ...)` to a batched `Density`, or
-            a `Head`.
-        manifold: The space of the labels; SO(3) by default.
-        kernel: By default a Gaussian as wide as the space. With one label an item it is read
-            once, here.
+        family: A family with a built-in head (`docs/heads.md`), a callable from raw outputs
+            `(B, ...)` to a batched `Density`, or a `Head`.
+        manifold: The space of the labels; by default the head's usual one, or SO(3).
+        kernel: By default a Gaussian: on sets `ksd_squared`'s, and for one label τ = 1. With
+            one label an item it is read once, here.
         smoothing: The radius, in radians, of the set that stands in for each label. It bounds
             the smallest spread that can be learnt. None takes sets of labels as they are: each
             item's loss is then `ksd_squared` of its set, and the next two options are unused.
@@ -86,32 +92,35 @@ class KSDLoss(nn.Module):
             raise ValueError(f"location_weight must be finite and at least 0: {location_weight}")
         self.head = make_head(family, manifold)
         fields = self.head.fields
-        self.kernel = resolve_kernel(kernel, fields)
+        check_kernel(kernel)
+        self.kernel = kernel
         # Not submodules: TorchScript cannot hold a manifold, and the head holds the family.
         self.__dict__.update(family=family, manifold=fields.manifold, symmetry=symmetry)
         self.smoothing, self.reduction = smoothing, reduction
         self.whiten, self.location_weight = bool(whiten), float(location_weight)
         self.on_sets = smoothing is None
-        if symmetry is not None and not isinstance(fields, SOFields):
-            raise ValueError(f"symmetry needs labels in SO(n), not in {fields.space}")
-        self.symmetries = SymmetryTable(symmetry, fields.n if isinstance(fields, SOFields) else 3)
+        if symmetry is not None and not isinstance(fields, SOFields | SEFields):
+            raise ValueError(f"symmetry needs labels in SO(n) or SE(n), not in {fields.space}")
+        size = fields.n if isinstance(fields, SOFields | SEFields) else 3
+        self.symmetries = SymmetryTable(symmetry, size)
         self.readout = Readout(self.head, self.symmetries)
         self.objective = self._choose_objective()
         hide_aliases(self)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and "objective" in self._modules:
+            raise AttributeError(f"{name} is fixed once the loss is built; make a new KSDLoss")
+        super().__setattr__(name, value)
+
     def _choose_objective(self) -> nn.Module:
-        fields = self.head.fields
         if self.smoothing is None:
             return SetObjective(self.head, self.kernel)
-        if not isinstance(fields, SOFields):
-            raise ValueError(
-                f"one label an item is supported on SO(n); on {fields.space}, pass sets of labels "
-                "with smoothing=None"
-            )
-        stencil = Stencil(fields, self.kernel, self.smoothing)
-        if type(self.head) is MatrixFisherHead and fields.n == 3:
-            return FisherSO3Objective(fields, stencil, self.whiten, self.location_weight)
-        return LabelObjective(self.head, stencil, self.whiten, self.location_weight)
+        kernel = GaussianKernel() if self.kernel is None else self.kernel
+        if kernel.scales is not None:
+            raise ValueError("a kernel's scales apply to sets of labels only, with smoothing=None")
+        options = LabelOptions(kernel, self.smoothing, self.whiten, self.location_weight)
+        tuned = self.head.tuned_objective(options)
+        return LabelObjective(self.head, options) if tuned is None else tuned
 
     def forward(
         self,
@@ -129,6 +138,7 @@ class KSDLoss(nn.Module):
             object_id: Integers `(B,)`, each item's entry in a list of symmetries.
         """
         if not torch.jit.is_scripting():
+            require_tensors(input=input, target=target, weight=weight, object_id=object_id)
             with full_precision(input):
                 return self._forward(input, target, weight, object_id)
         value = self._forward(beyond_autocast(input), beyond_autocast(target), weight, object_id)
@@ -142,7 +152,7 @@ class KSDLoss(nn.Module):
         """
         with full_precision(input):
             batch = input.shape[: input.dim() - self.head.item_ndim(input)]
-            items = self.readout(_flatten_batch(input, len(batch)), object_id)
+            items = self.readout(flatten_batch(input, len(batch)), object_id)
             return self.head.density(items.reshape(*batch, *items.shape[1:]))
 
     def _forward(
@@ -154,13 +164,13 @@ class KSDLoss(nn.Module):
         set_weight: Tensor | None = None
         if weight is not None:
             item_weight, set_weight = self._split_weight(weight, batch, target, input.dtype)
-            input = input.masked_fill(pad_right(item_weight == 0, input.dim()), 0.0)
-            present = pad_right(weight > 0, target.dim() - self.head.fields.point_ndim)
-            target = self.head.fields.fill_missing(target, present)
+            ignored = pad_right(item_weight == 0, input.dim())
+            input = torch.where(ignored, input.detach().nan_to_num(1.0, 1.0, 1.0), input)
         check_finite(input, input.dim() - len(batch), "input")
-        target = self.head.fields.checked(target, "target").to(input.dtype)
-        input = self.head.prepare(_flatten_batch(input, len(batch)))
-        target = _flatten_batch(target, len(batch))
+        target = self._checked_labels(target, weight, len(batch)).to(input.dtype)
+        input = self.head.prepare(flatten_batch(input, len(batch)))
+        target = flatten_batch(target, len(batch))
+        self._check_sizes(input, target)
         if not self.symmetries.trivial or object_id is not None:
             input, target = self._match_symmetry(input, target, object_id)
         losses = self.objective(input, target, set_weight).reshape(batch)
@@ -173,6 +183,24 @@ class KSDLoss(nn.Module):
         if item_weight is not None:
             return safe_divide(losses.sum(), item_weight.sum())
         return losses.mean() if losses.numel() > 0 else losses.sum()
+
+    def _checked_labels(self, target: Tensor, weight: Tensor | None, batch_ndim: int) -> Tensor:
+        if weight is None:
+            return self.head.fields.checked(target, "target")
+        if weight.dim() > batch_ndim:
+            return self.head.fields.checked_sample(target, "target", weight > 0)
+        present = pad_right(weight > 0, target.dim() - self.head.fields.point_ndim)
+        return self.head.fields.checked(self.head.fields.fill_missing(target, present), "target")
+
+    def _check_sizes(self, input: Tensor, target: Tensor) -> None:
+        expected = self.head.point_shape(input)
+        if expected is not None:
+            found = list(target.shape[target.dim() - len(expected) :])
+            if found != expected:
+                raise ValueError(
+                    f"input describes points of shape {expected}, but those of target have shape "
+                    f"{found}"
+                )
 
     def _batch_shape(self, input: Tensor, target: Tensor) -> list[int]:
         self.head.fields.check_shape(target, "target")
@@ -212,16 +240,15 @@ class KSDLoss(nn.Module):
                 first_failure(count != 1, "weight")[1] + " leaves only one label in its set, "
                 "whose V-statistic is least for the uniform density"
             )
-        return (count > 0).to(dtype), _flatten_batch(weight, len(batch))
+        return (count > 0).to(dtype), flatten_batch(weight, len(batch))
 
     def _match_symmetry(
         self, input: Tensor, target: Tensor, object_id: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         rows = self.symmetries.rows(input, object_id)
         labels = target if self.on_sets else target.unsqueeze(1)
-        labels = self.symmetries.nearest(labels, self.head.guide(input.detach()), rows)
+        n = self.symmetries.rotations.shape[-1]  # a pose's translation is left as it is
+        guide = self.head.guide(input.detach())[..., :n, :n]
+        labels = labels.clone()
+        labels[..., :n, :n] = self.symmetries.nearest(labels[..., :n, :n].clone(), guide, rows)
         return self.readout(input, object_id), labels if self.on_sets else labels.squeeze(1)
-
-
-def _flatten_batch(x: Tensor, ndim: int) -> Tensor:
-    return x.unsqueeze(0) if ndim == 0 else x.flatten(0, ndim - 1)

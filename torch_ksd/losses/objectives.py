@@ -2,37 +2,40 @@
 
 import warnings
 
-import torch
 from torch import Tensor, nn
 
 from torch_ksd.kernels import Kernel
-from torch_ksd.losses.heads import Head, damped_inverse
-from torch_ksd.losses.stencil import Stencil
+from torch_ksd.losses.heads.base import Head, damped_inverse
+from torch_ksd.losses.stencil import FlatStencil, LabelOptions, RotationStencil
+from torch_ksd.manifolds.so import SOFields
 from torch_ksd.stein.dense import SteinKernel, weighted_mean
 
 
 class SetObjective(nn.Module):
     """The weighted V-statistic of each item's set of labels `(B, m, *point)`."""
 
-    def __init__(self, head: Head, kernel: Kernel) -> None:
+    def __init__(self, head: Head, kernel: Kernel | None) -> None:
         super().__init__()
         self.head = head
         self.stein = SteinKernel(head.fields, kernel)
 
     def forward(self, input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
-        gram = self.stein(target, self.head.gradient(input, target))
-        return weighted_mean(gram, torch.ones_like(gram[:, 0]) if weight is None else weight, True)
+        weights = target.new_ones(target.shape[:2]) if weight is None else weight
+        gram = self.stein(target, self.head.gradient(input, target), weights)
+        return weighted_mean(gram, weights, True)
 
 
 class LabelObjective(nn.Module):
     """The loss for one label an item, `(B, *point)`; `docs/loss.md` derives it."""
 
-    def __init__(self, head: Head, stencil: Stencil, whiten: bool, location_weight: float) -> None:
+    def __init__(self, head: Head, options: LabelOptions) -> None:
         super().__init__()
-        self.head = head
-        self.stencil = stencil
-        self.whiten = whiten
-        self.location_weight = location_weight
+        self.head, self.whiten, self.location_weight = head, options.whiten, options.location_weight
+        self.stencil = (
+            RotationStencil(head.fields, options.kernel, options.smoothing)
+            if isinstance(head.fields, SOFields)
+            else FlatStencil(options.kernel, head.fields.time_per_radian * options.smoothing)
+        )
 
     def forward(self, input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         points = self.head.fields.neighbours(target, self.stencil.step)
@@ -62,6 +65,6 @@ class LabelObjective(nn.Module):
         """Zero, with the gradient of −log p in the location alone, damped where p is flat."""
         label, centre = target.detach(), mode.detach()
         gradient = self.head.gradient(input.detach(), label.unsqueeze(1)).squeeze(1).detach()
-        slope = self.head.fields.differentiate(centre, gradient @ label.mT @ centre)
+        slope = self.head.fields.location_slope(centre, label, gradient)
         slope = slope - (metric @ slope.unsqueeze(-1)).squeeze(-1)
-        return (slope * self.head.fields.differentiate(centre, mode - centre)).sum(-1)
+        return (slope * self.head.fields.coefficients(centre, mode - centre)).sum(-1)

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torch_ksd._tensors import widen
-from torch_ksd.losses.heads import Head
+from torch_ksd.losses.heads.base import Head
 from torch_ksd.manifolds.symmetry import SymmetryTable
 
 

@@ -1,6 +1,12 @@
-"""The weighted set that stands in for a single label, and the constants of its V-statistic."""
+"""The weighted set that stands in for a single label, and the constants of its V-statistic.
 
-import math
+The set is the m = 2L points that lie `smoothing` from the label along each ± field. With scores s_j
+there, its V-statistic is Σ K_jk s_j·s_k + 2 Σ s_j·g_j + c, where no label changes K, g or c.
+For small steps that is a‖s‖² + 2b div s + c, whose optimum is the data's density to the power
+γ = b/a. A stencil holds V(γs)/(2aγ²) without c, which undoes that, as Σ_j s_j·partners(s)_j.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,18 +15,21 @@ from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.so import SOFields
 
 
-class Stencil(nn.Module):
-    """The m = 2L points that lie `smoothing` radians from a label along each ± field.
+class LabelOptions(NamedTuple):
+    """The arguments of `KSDLoss` that shape the objective for one label an item."""
 
-    With scores s_j at those points, their V-statistic is Σ K_jk s_j·s_k + 2 Σ s_j·g_j + c. The
-    kernel is invariant, so K, g and c are the same for every label. For small steps it is
-    a‖s‖² + 2b div s + c, whose optimum is the data's density to the power γ = b/a. The stencil
-    holds V(γs)/(2aγ²) without c, which undoes that: Σ_j s_j·(Σ_k `quadratic`_jk s_k + `linear`_j).
-    """
+    kernel: Kernel
+    smoothing: float
+    whiten: bool
+    location_weight: float
+
+
+class RotationStencil(nn.Module):
+    """On SO(N), with the kernel on the rotations themselves."""
 
     def __init__(self, fields: SOFields, kernel: Kernel, smoothing: float) -> None:
         super().__init__()
-        self.step = math.sqrt(2) * smoothing  # the fields turn at 1/√2 radians per unit of time
+        self.step = fields.time_per_radian * smoothing
         points = fields.neighbours(torch.eye(fields.n, dtype=torch.float64), self.step)
         count = len(points) // 2
         steps = self.step * torch.cat([torch.eye(count), -torch.eye(count)]).double()
@@ -36,3 +45,27 @@ class Stencil(nn.Module):
     def partners(self, scores: Tensor) -> Tensor:
         """What each score `(B, m, L)` is multiplied by in the objective."""
         return self.quadratic.to(scores) @ scores + self.linear.to(scores)
+
+
+class FlatStencil(nn.Module):
+    """On any space, with the kernel on the fields' coefficients, so that K has three values."""
+
+    def __init__(self, kernel: Kernel, step: float) -> None:
+        super().__init__()
+        self.step = step
+        k = kernel(step**2 * torch.tensor([0.0, 2.0, 4.0], dtype=torch.float64))
+        self.itself, self.adjacent, self.opposite = k.tolist()
+
+    def total(self, count: int) -> float:
+        """Σ K_jk for `count` fields."""
+        return 2 * count * (self.itself + self.opposite + (2 * count - 2) * self.adjacent)
+
+    def partners(self, scores: Tensor) -> Tensor:
+        count = scores.shape[-1]
+        quadratic = (
+            self.adjacent * scores.sum(1, keepdim=True)
+            + (self.itself - self.adjacent) * scores
+            + (self.opposite - self.adjacent) * scores.roll(count, 1)
+        )
+        linear = torch.eye(count, dtype=scores.dtype, device=scores.device) / (2 * self.step)
+        return quadratic / (2 * self.total(count)) + torch.cat([linear, -linear])

@@ -1,13 +1,35 @@
 """Linear algebra of rotation matrices, with derivatives that stay finite at singular points."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import identity_like
+from torch_ksd._tensors import identity_like, widen
 
 
 def skew(a: Tensor) -> Tensor:
     return (a - a.mT) / 2
+
+
+def skew_coordinates(a: Tensor) -> Tensor:
+    """⟨A, E_ij⟩ for i < j, `(..., L)`, where E_ij = (e_i e_jᵀ − e_j e_iᵀ)/√2."""
+    n = a.shape[-1]
+    i, j = torch.triu_indices(n, n, 1, device=a.device).unbind(0)
+    return (a - a.mT).flatten(-2).index_select(-1, i * n + j) / math.sqrt(2)
+
+
+def skew_matrix(coordinates: Tensor, n: int) -> Tensor:
+    """Σ coordinates_ij E_ij, `(..., n, n)`."""
+    i, j = torch.triu_indices(n, n, 1, device=coordinates.device).unbind(0)
+    flat = coordinates.new_zeros(list(coordinates.shape[:-1]) + [n * n])
+    upper = flat.index_add(-1, i * n + j, coordinates).unflatten(-1, [n, n])
+    return (upper - upper.mT) / math.sqrt(2)
+
+
+def skew_basis(n: int, like: Tensor) -> Tensor:
+    """The E_ij, `(L, n, n)`."""
+    return skew_matrix(torch.eye(n * (n - 1) // 2, dtype=like.dtype, device=like.device), n)
 
 
 def hat(v: Tensor) -> Tensor:
@@ -52,6 +74,18 @@ def proper_svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return u * signs.unsqueeze(-2), sigma * signs, vh.mT
 
 
+def _inverse_above_rounding(curvature: Tensor, scale: Tensor) -> Tensor:
+    rounding = 1e-14 if scale.dtype == torch.float64 else 1e-6
+    floor = rounding * scale[..., None, None].clamp_min(rounding)
+    return (curvature > floor) / torch.maximum(curvature, floor)
+
+
+def _turned(rotation: Tensor, step: Tensor) -> Tensor:
+    """`rotation` itself, with the derivatives of `rotation @ exp(step)`."""
+    step = step - step.detach()
+    return rotation + rotation @ (step + step @ step / 2)
+
+
 def nearest_rotation(a: Tensor) -> Tensor:
     """The rotation R that maximises tr AᵀR, with right first and second derivatives.
 
@@ -59,18 +93,31 @@ def nearest_rotation(a: Tensor) -> Tensor:
     So the SVD is detached, and two Newton steps of value zero carry the derivatives. Directions
     in which R is not unique get derivative zero.
     """
+    if a.dim() < 2 or a.shape[-1] != a.shape[-2]:
+        raise ValueError(f"expected square matrices (..., N, N), got shape {list(a.shape)}")
+    a = widen(a)
     u, sigma, v = proper_svd(a)
-    curvature = sigma.unsqueeze(-1) + sigma.unsqueeze(-2)
-    rounding = 1e-14 if a.dtype == torch.float64 else 1e-6
-    floor = rounding * sigma[..., :1, None].clamp_min(rounding)
-    gain = (curvature > floor) * 2 / torch.maximum(curvature, floor)
-    local, eye = u.mT @ a @ v, identity_like(a)
-    turn = eye
+    gain = 2 * _inverse_above_rounding(sigma.unsqueeze(-1) + sigma.unsqueeze(-2), sigma[..., 0])
+    local, turn = u.mT @ a @ v, identity_like(a)
     for _ in range(2):
-        step = gain * skew(turn.mT @ local)
-        step = step - step.detach()
-        turn = turn @ (eye + step + step @ step / 2)
+        turn = _turned(turn, gain * skew(turn.mT @ local))
     return u @ turn @ v.mT
+
+
+def nearest_frame(a: Tensor) -> Tensor:
+    """The orthonormal columns X that maximise tr AᵀX, with `nearest_rotation`'s derivatives."""
+    rows, columns = a.shape[-2], a.shape[-1]
+    if rows > columns:  # the spare columns take up the sign of the determinant
+        return nearest_rotation(torch.nn.functional.pad(a, [0, rows - columns]))[..., :columns]
+    last = torch.linalg.det(a.detach().double()).sign().to(a.dtype).unsqueeze(-1)
+    signs = torch.cat([torch.ones_like(a[..., 0, 1:]), last.masked_fill(last == 0, 1.0)], -1)
+    return nearest_rotation(a * signs.unsqueeze(-2)) * signs.unsqueeze(-2)
+
+
+def orthonormal_columns(a: Tensor) -> Tensor:
+    """Gram-Schmidt on the columns, which takes Gaussian matrices to uniform frames."""
+    q, r = torch.linalg.qr(a)
+    return torch.where(r.diagonal(0, -2, -1).unsqueeze(-2) < 0, -q, q)
 
 
 def unit_quaternion(matrix: Tensor) -> Tensor:
@@ -122,3 +169,17 @@ def _log_by_roots(x: Tensor) -> Tensor:
 def rotation_log(x: Tensor) -> Tensor:
     """A skew logarithm of least norm. At a half turn there are several, and it is one of them."""
     return _log_so3(x) if x.shape[-1] == 3 else _log_by_roots(x.double()).to(x.dtype)
+
+
+def eigenbasis(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Detached ascending eigenvalues of a symmetric matrix, and its differentiable eigenvectors.
+
+    As in `nearest_rotation`, turns between eigenvectors of equal value get derivative zero.
+    """
+    values, vectors = torch.linalg.eigh(a.detach())
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    gain = _inverse_above_rounding(gaps.abs(), values.abs().amax(-1)) * gaps.sign()
+    local, turn = vectors.mT @ a @ vectors, identity_like(a)
+    for _ in range(2):
+        turn = _turned(turn, skew(gain * (turn.mT @ local @ turn)))
+    return values, vectors @ turn

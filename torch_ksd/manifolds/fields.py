@@ -1,12 +1,13 @@
 """The adapter that gives a geoopt manifold its Killing fields, and the registry of adapters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import geoopt
 import torch
 from torch import Tensor, nn
 
 from torch_ksd._tensors import first_failure, holds, pad_right, rounding_tolerance, widen
+from torch_ksd.manifolds._pairs import Terms, centred, inverse_spread, squared_distances, weigh
 
 
 class KillingFields(nn.Module):
@@ -15,16 +16,23 @@ class KillingFields(nn.Module):
     A subclass must define `embed` and `fields`. Everything else has a generic version that it
     may replace by a closed form. Points have shape `(..., *point)`, and a `gradient` is the
     Euclidean gradient of a function in the point's entries, as autograd gives it.
+
+    Args:
+        manifold: The geoopt manifold.
+        space: Its name in messages.
+        compact: Whether it has a uniform distribution, which `uniform` then draws from.
     """
 
     __jit_ignored_attributes__ = ["manifold"]
     manifold: geoopt.Manifold
 
-    def __init__(self, manifold: geoopt.Manifold) -> None:
+    def __init__(self, manifold: geoopt.Manifold, space: str = "", compact: bool = False) -> None:
         super().__init__()
         self.__dict__["manifold"] = manifold  # as a submodule it would break torch.jit.script
         self.point_ndim: int = manifold.ndim
-        self.space = repr(manifold).removesuffix(" manifold")
+        self.space = space or repr(manifold).removesuffix(" manifold")
+        self.compact = compact
+        self.time_per_radian = 1.0  # how long a field takes to turn a point by one radian
 
     def embed(self, x: Tensor) -> Tensor:
         """The vector e(x), `(..., D)`, whose distances the kernel sees."""
@@ -37,6 +45,8 @@ class KillingFields(nn.Module):
     def divergence(self, x: Tensor) -> Tensor:
         """div K_l, broadcastable to `(..., L)`: zero except on groups that are not unimodular."""
         return x.new_zeros(1)
+
+    # Scores and the Stein kernel
 
     def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
         """K_l f, `(..., L)`, from the gradient of f."""
@@ -55,9 +65,7 @@ class KillingFields(nn.Module):
         with torch.inference_mode(False):  # where forward-mode derivatives would come out zero
             return torch.func.jvp(self.embed, (points.clone(),), (tangents.clone(),))[1]
 
-    def stein_terms(
-        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
         """The parts of the Stein kernel that do not depend on the radial profile φ.
 
         For `x` `(..., n, *point)` and `y` `(..., m, *point)`, four `(..., n, m)` tensors
@@ -75,25 +83,88 @@ class KillingFields(nn.Module):
         )
         mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
         overlap = jx.flatten(-2) @ jy.flatten(-2).mT
-        u = difference_products(ex, ey, ex, ey)
+        u = squared_distances(ex, ey)
         return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
+
+    def factor_count(self, x: Tensor) -> int:
+        """How many factors the space has, each of which a kernel may scale on its own."""
+        return 1
+
+    def spread(self, x: Tensor, weights: Tensor) -> Tensor:
+        """One weight a factor, as `weighted_terms` takes them: products repeat some."""
+        return weights
+
+    def weighted_terms(
+        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
+    ) -> Terms:
+        """`stein_terms` for u = Σ_f weights_f ‖e_f(x) − e_f(y)‖², `weights` `(..., factors)`."""
+        return weigh(self.stein_terms(x, x_gradient, y, y_gradient), weights[..., 0])
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        """Each factor's τ, `(..., factors)`, for a sample with `weights` and no kernel named."""
+        return inverse_spread(self.embed(x), weights, x.new_ones(1))
+
+    # Moving along the fields
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """Where the field Σ coefficients_l K_l takes `x` in unit time; here by Runge-Kutta."""
+        step = pad_right(coefficients, coefficients.dim() + self.point_ndim) / 8
+        axis = -self.point_ndim - 1
+        for _ in range(8):
+            a = (step * self.fields(x)).sum(axis)
+            b = (step * self.fields(x + a / 2)).sum(axis)
+            c = (step * self.fields(x + b / 2)).sum(axis)
+            x = x + (a + 2 * (b + c) + (step * self.fields(x + c)).sum(axis)) / 6
+        return x
 
     def neighbours(self, x: Tensor, step: float) -> Tensor:
         """`x` moved along each field for a time `step`, then −`step`: `(..., 2L, *point)`."""
-        tangents = self.fields(x)
-        axis = -self.point_ndim - 1
-        return self.manifold.expmap(
-            x.unsqueeze(axis), step * torch.cat([tangents, -tangents], axis)
-        )
+        count = self.differentiate(x, x).shape[-1]
+        steps = step * torch.eye(count, dtype=x.dtype, device=x.device)
+        return self.flow(x.unsqueeze(-self.point_ndim - 1), torch.cat([steps, -steps]))
+
+    def location_slope(self, mode: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
+        """How fast −log p(x) grows, `(..., L)`, as p moves rigidly with `mode` along each field."""
+        return self.score(x, gradient)
+
+    def coefficients(self, x: Tensor, tangent: Tensor) -> Tensor:
+        """The least coefficients `(..., L)` that give `tangent` at `x`."""
+        inverse = torch.linalg.pinv(self.fields(x).flatten(-self.point_ndim), rtol=1e-5)
+        return (tangent.flatten(-self.point_ndim).unsqueeze(-2) @ inverse).squeeze(-2)
 
     def coordinates(self, x: Tensor) -> Tensor:
-        """The matrix `(d, L)` from coefficients of the fields to the coordinates users know."""
-        count = self.fields(x).shape[-self.point_ndim - 1]
-        return torch.eye(count, dtype=x.dtype, device=x.device)
+        """The matrix from the fields' coefficients to what a covariance is reported in."""
+        return self.fields(x).flatten(-self.point_ndim).mT
 
-    def default_tau(self) -> float:
-        """The Gaussian kernel's τ when the caller names no kernel."""
-        return 1.0
+    def unbounded(self, x: Tensor) -> Tensor:
+        """Which fields, broadcastable to `(L,)`, are translations, with no natural unit."""
+        return torch.zeros(1, dtype=torch.bool, device=x.device)
+
+    # Measure and metric
+
+    @torch.jit.unused
+    def uniform(
+        self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        """Uniform points of the whole `shape`, with the dtype and device of `like`."""
+        raise NotImplementedError(f"{self.space} has no uniform distribution")
+
+    @torch.jit.unused
+    def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """The squared geodesic distance, `(...)`."""
+        distance: Tensor = self.manifold.dist2(x, y)
+        return distance
+
+    @torch.jit.unused
+    def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
+        """A gradient in `x` of half the squared distance; None leaves it to autograd."""
+        return None
+
+    # Checking points
+
+    def fixed_shape(self) -> list[int] | None:
+        """The shape of a point, if the manifold has only one."""
+        return None
 
     def shape_problem(self, shape: list[int]) -> str:
         """Why a tensor of this shape cannot hold points, or an empty string."""
@@ -101,14 +172,17 @@ class KillingFields(nn.Module):
         return "" if reason is None else str(reason)
 
     def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`x` with its rounding removed, and how far off the manifold each point was, `(...)`."""
+        """`x` with its rounding removed, and how far off the manifold each point was, `(...)`.
+
+        The distance is NaN or infinite for a point that is not finite.
+        """
         projected = self.manifold.projx(x.detach().nan_to_num(0.0, 0.0, 0.0))
         shift = projected - x.detach()
         return x + shift, shift.flatten(-self.point_ndim).abs().amax(-1)
 
     def fault(self, x: Tensor, defect: float) -> str:
         """What is wrong with one finite point that `inspect` found too far off."""
-        return f"it lies {defect} away"
+        return too_far("it is off by", defect)
 
     def placeholder(self, x: Tensor) -> Tensor:
         """Any valid point, to stand in for the missing ones of `x`."""
@@ -128,18 +202,10 @@ class KillingFields(nn.Module):
         present = pad_right(present, present.dim() + self.point_ndim)
         return torch.where(present, x, self.placeholder(x))
 
-    def checked(self, x: Tensor, name: str, present: Tensor | None = None) -> Tensor:
-        """Points ready to compute with, or an error that names the first bad one.
-
-        Where `present` `(...)` is false the point may be anything, NaN included.
-        """
+    def checked(self, x: Tensor, name: str) -> Tensor:
+        """Points ready to compute with, or an error that names the first bad one."""
         self.check_shape(x, name)
         x = widen(x)
-        if present is not None:
-            # A usable point stays even if absent, so that the gradient in its weight is right.
-            x = self.fill_missing(
-                x, present | (self.inspect(x.detach())[1] <= rounding_tolerance())
-            )
         projected, defect = self.inspect(x)
         ok = defect <= rounding_tolerance()
         if not holds(ok, f"{name} holds a point that is not on {self.space}"):
@@ -151,17 +217,27 @@ class KillingFields(nn.Module):
             raise ValueError(f"{item} is not on {self.space}: {cause}")
         return projected
 
+    def checked_sample(self, x: Tensor, name: str, present: Tensor) -> Tensor:
+        """`checked` for samples in which a point that is not `present` `(..., n)` may be anything.
 
-def centred(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """Both sets of rows less the mean row of `a`, so that close rows do not cancel in products."""
-    centre = a.detach().mean(-2, keepdim=True)
-    return a - centre, b - centre
+        An absent point stays if it is usable, so that the gradient in its weight is right.
+        Otherwise a present one takes its place, which suits the sample's scale and support.
+        """
+        usable = present | (self.inspect(widen(x.detach()))[1] <= rounding_tolerance())
+        x = self.checked(self.fill_missing(x, usable), name)
+        first = pad_right(present.expand_as(usable).int().argmax(-1), x.dim())
+        donor = x.gather(usable.dim() - 1, first.expand_as(x))
+        return torch.where(pad_right(usable, x.dim()), x, donor)
 
 
-def difference_products(ax: Tensor, ay: Tensor, bx: Tensor, by: Tensor) -> Tensor:
-    """(ax_i − ay_j)·(bx_i − by_j) for all pairs of rows, `(..., n, m)`, by matrix products."""
-    own = (ax * bx).sum(-1).unsqueeze(-1) + (ay * by).sum(-1).unsqueeze(-2)
-    return own - ax @ by.mT - bx @ ay.mT
+def too_far(what: str, defect: float) -> str:
+    shown = round(defect * 1000) / 1000
+    return f"{what} {shown}, and at most {rounding_tolerance()} is taken for rounding"
+
+
+def finite_defect(x: Tensor, point_ndim: int) -> Tensor:
+    """0 for each finite point, and NaN for the others."""
+    return (x.detach() - x.detach()).flatten(-point_ndim).sum(-1)
 
 
 _ADAPTERS: dict[type, Callable[[geoopt.Manifold], KillingFields]] = {}

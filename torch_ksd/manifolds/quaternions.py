@@ -6,7 +6,7 @@ Written out, not taken from a rotation library, because these must script and co
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import first_failure, holds, rounding_tolerance, widen
+from torch_ksd._tensors import first_failure, holds, require_tensors, rounding_tolerance, widen
 from torch_ksd.manifolds._rotations import inspect_rotations, unit_quaternion
 
 
@@ -25,9 +25,13 @@ def quaternion_to_matrix(quaternion: Tensor, order: str | None = None) -> Tensor
     `order` is `"wxyz"` or `"xyzw"` and must be given. NaN rows (missing labels) stay NaN.
     """
     scalar_last = _scalar_is_last(order)
+    if not torch.jit.is_scripting():
+        require_tensors(quaternion=quaternion)
     if quaternion.dim() == 0 or quaternion.shape[-1] != 4:
         raise ValueError(f"quaternions have shape (..., 4), got {list(quaternion.shape)}")
     q = widen(quaternion.roll(1, -1) if scalar_last else quaternion)
+    missing = ~q.isfinite().all(-1, keepdim=True)
+    q = q.masked_fill(missing, 1.0)  # or the gradient of a missing row would be NaN
     norm = torch.linalg.vector_norm(q, dim=-1, keepdim=True)
     ok = norm.squeeze(-1) != 0
     if not holds(ok, "a quaternion is zero"):
@@ -38,7 +42,7 @@ def quaternion_to_matrix(quaternion: Tensor, order: str | None = None) -> Tensor
         x * y + w * z, 0.5 - x * x - z * z, y * z - w * x,
         x * z - w * y, y * z + w * x, 0.5 - x * x - y * y,
     ]  # fmt: skip
-    return 2 * torch.stack(entries, -1).unflatten(-1, [3, 3])
+    return 2 * torch.stack(entries, -1).masked_fill(missing, float("nan")).unflatten(-1, [3, 3])
 
 
 def matrix_to_quaternion(matrix: Tensor, order: str | None = None) -> Tensor:
@@ -47,6 +51,8 @@ def matrix_to_quaternion(matrix: Tensor, order: str | None = None) -> Tensor:
     `order` is `"wxyz"` or `"xyzw"` and must be given. NaN matrices stay NaN.
     """
     scalar_last = _scalar_is_last(order)
+    if not torch.jit.is_scripting():
+        require_tensors(matrix=matrix)
     if list(matrix.shape[-2:]) != [3, 3]:
         raise ValueError(f"rotations have shape (..., 3, 3), got {list(matrix.shape)}")
     matrix, defect = inspect_rotations(widen(matrix))

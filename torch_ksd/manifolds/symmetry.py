@@ -80,7 +80,10 @@ def _named_group(name: str, axis: list[float]) -> Tensor:
 def _listed_group(matrices: Sequence[Sequence[Sequence[float]]] | Tensor) -> Tensor:
     listed = torch.as_tensor(matrices, dtype=torch.float64, device="cpu").detach()
     if listed.dim() != 3:
-        raise ValueError(f"a symmetry's matrices have shape (K, N, N), got {list(listed.shape)}")
+        raise ValueError(
+            f"a symmetry's matrices have shape (K, N, N), got {list(listed.shape)}. Stack the "
+            "matrices of one object: a list means one symmetry for each of several objects"
+        )
     listed = SOFields(SO(listed.shape[-1])).checked(listed.as_subclass(Tensor), "symmetry")
     listed = torch.cat([identity_like(listed).unsqueeze(0), listed])
     repeated = (torch.cdist(listed.flatten(1), listed.flatten(1)) < 1e-3).tril(-1).any(1)

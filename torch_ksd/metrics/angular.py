@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchmetrics.utilities import dim_zero_cat
 
 from torch_ksd._tensors import full_precision
 from torch_ksd.densities.base import Density
 from torch_ksd.manifolds._rotations import nearest_rotation, unit_quaternion
 from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
-from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch, PoseMetric, read_batch
+from torch_ksd.metrics.base import MeanPoseMetric, MedianPoseMetric, PoseBatch, read_batch
 
 
 def _degrees(batch: PoseBatch, symmetries: SymmetryTable) -> Tensor:
@@ -46,32 +45,11 @@ class MeanAngularError(MeanPoseMetric):
         return _degrees(batch, self.symmetries)
 
 
-class MedianAngularError(PoseMetric):
+class MedianAngularError(MedianPoseMetric):
     """The weighted median of `angular_error`; with equal weights, NumPy's median."""
-
-    higher_is_better = False
-    errors: list[Tensor]
-    weights: list[Tensor]
-
-    def __init__(self, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
-        super().__init__(symmetry, **kwargs)
-        self.add_state("errors", [], dist_reduce_fx="cat")
-        self.add_state("weights", [], dist_reduce_fx="cat")
 
     def values(self, batch: PoseBatch) -> Tensor:
         return _degrees(batch, self.symmetries)
-
-    def accumulate(self, values: Tensor, weight: Tensor) -> None:
-        self.errors.append(values)
-        self.weights.append(weight)
-
-    def compute(self) -> Tensor:
-        if len(self.weights) == 0 or not dim_zero_cat(self.weights).any():
-            return torch.tensor(torch.nan, device=self.device)
-        errors, order = dim_zero_cat(self.errors).sort()
-        mass = dim_zero_cat(self.weights)[order].cpu().double().cumsum(0)
-        half = mass[-1] / 2
-        return (errors[int((mass < half).sum())] + errors[int((mass <= half).sum())]) / 2
 
 
 class AngularAccuracy(MeanPoseMetric):
@@ -82,6 +60,7 @@ class AngularAccuracy(MeanPoseMetric):
     def __init__(
         self,
         thresholds: float | Sequence[float] = (15.0, 30.0),
+        *,
         symmetry: SymmetryLike = None,
         **kwargs: Any,
     ) -> None:
@@ -90,6 +69,7 @@ class AngularAccuracy(MeanPoseMetric):
             raise ValueError(f"thresholds are in degrees, above 0 and up to 180; got {thresholds}")
         super().__init__(symmetry, limits.shape, **kwargs)
         self.thresholds = limits
+        self._identify(limits.tolist())
 
     def values(self, batch: PoseBatch) -> Tensor:
         return _degrees(batch, self.symmetries) < self.thresholds.to(batch.target).unsqueeze(-1)

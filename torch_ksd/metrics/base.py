@@ -1,13 +1,17 @@
-"""What the pose metrics share: reading a batch, and a weighted mean."""
+"""What the pose metrics share: reading a batch, and weighted summaries."""
 
+import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
-from torch_ksd._tensors import check_finite, check_weights, full_precision, widen
+from torch_ksd._tensors import check_finite, check_weights, full_precision, require_tensors, widen
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import RotationTranslation
 from torch_ksd.densities.matrix_fisher import MatrixFisher
 from torch_ksd.manifolds.so import SO, SOFields
 from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable, average_about
@@ -24,6 +28,14 @@ class PoseBatch(NamedTuple):
     rows: Tensor
 
 
+def read_weight(weight: Tensor | None, batch: torch.Size, like: Tensor) -> Tensor:
+    weight = like.new_ones(batch) if weight is None else weight.to(like)
+    if weight.shape != batch:
+        raise ValueError(f"weight must have shape {list(batch)}, got {list(weight.shape)}")
+    check_weights(weight, "weight")
+    return weight
+
+
 def read_batch(
     preds: Density | Tensor,
     target: Tensor,
@@ -31,8 +43,13 @@ def read_batch(
     object_id: Tensor | None,
     symmetries: SymmetryTable,
 ) -> PoseBatch:
+    if isinstance(preds, RotationTranslation):
+        preds = preds.rotation
     if isinstance(preds, Density):
         preds = preds.F if isinstance(preds, MatrixFisher) else preds.mode
+    if target.shape[-2:] == (4, 4):
+        target = target[..., :3, :3]
+        preds = preds[..., :3, :3] if preds.shape[-2:] == (4, 4) else preds
     _FIELDS.check_shape(target, "target")
     batch = target.shape[:-2]
     if preds.shape not in (target.shape, (*batch, 9)):
@@ -40,10 +57,7 @@ def read_batch(
             f"preds must have shape {list(target.shape)} or {[*batch, 9]}, got {list(preds.shape)}"
         )
     matrices = widen(preds).reshape(target.shape)
-    weight = matrices.new_ones(batch) if weight is None else weight.to(matrices)
-    if weight.shape != batch:
-        raise ValueError(f"weight must have shape {list(batch)}, got {list(weight.shape)}")
-    check_weights(weight, "weight")
+    weight = read_weight(weight, batch, matrices)
     matrices = _FIELDS.fill_missing(matrices, weight > 0)
     check_finite(matrices, 2, "preds")
     target = _FIELDS.checked(_FIELDS.fill_missing(target, weight > 0), "target").to(matrices.dtype)
@@ -53,8 +67,15 @@ def read_batch(
     return PoseBatch(matrices, target.reshape(-1, 3, 3), weight.reshape(-1), rows)
 
 
-class PoseMetric(Metric):
-    """A summary of one value for each item. A subclass defines `values` and `accumulate`."""
+class KeepsPrecision(Metric):
+    """Follows a module to its device but not to its dtype, as sums in half precision stall."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
+        return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
+
+
+class PoseMetric(KeepsPrecision):
+    """A summary of one value for each item. A subclass defines `measure` and `accumulate`."""
 
     is_differentiable = False
     full_state_update = False
@@ -62,6 +83,29 @@ class PoseMetric(Metric):
     def __init__(self, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.symmetries = SymmetryTable(symmetry)
+        self._identify(
+            type(self).__qualname__,
+            self.symmetries.rotations.tolist(),
+            self.symmetries.axes.tolist(),
+        )
+
+    def _identify(self, *settings: object) -> None:
+        """Put the settings into the state, or a MetricCollection would merge this metric with any
+        other whose sums agree with its own on the first batch."""
+        known = self._defaults.get("identity", torch.zeros(0))
+        digest = hashlib.sha256(repr((known, settings)).encode()).digest()[:8]
+        self.add_state("identity", torch.tensor(list(digest)), dist_reduce_fx="max")
+
+    def measure(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The values `(..., B)` and the weights `(B,)`; by default `values` of the rotations."""
+        batch = read_batch(preds, target, weight, object_id, self.symmetries)
+        return self.values(batch), batch.weight
 
     def values(self, batch: PoseBatch) -> Tensor:
         raise NotImplementedError
@@ -76,9 +120,9 @@ class PoseMetric(Metric):
         weight: Tensor | None = None,
         object_id: Tensor | None = None,
     ) -> None:
+        require_tensors(target=target, weight=weight, object_id=object_id)
         with torch.no_grad(), full_precision(target):
-            batch = read_batch(preds, target, weight, object_id, self.symmetries)
-            self.accumulate(self.values(batch), batch.weight)
+            self.accumulate(*self.measure(preds, target, weight, object_id))
 
 
 class MeanPoseMetric(PoseMetric):
@@ -100,3 +144,28 @@ class MeanPoseMetric(PoseMetric):
 
     def compute(self) -> Tensor:
         return self.total / self.mass
+
+
+class MedianPoseMetric(PoseMetric):
+    """The weighted median of errors; NaN until an item of positive weight has been seen."""
+
+    higher_is_better = False
+    errors: list[Tensor]
+    weights: list[Tensor]
+
+    def __init__(self, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
+        super().__init__(symmetry, **kwargs)
+        self.add_state("errors", [], dist_reduce_fx="cat")
+        self.add_state("weights", [], dist_reduce_fx="cat")
+
+    def accumulate(self, values: Tensor, weight: Tensor) -> None:
+        self.errors.append(values)
+        self.weights.append(weight)
+
+    def compute(self) -> Tensor:
+        if len(self.weights) == 0 or not dim_zero_cat(self.weights).any():
+            return torch.tensor(torch.nan, device=self.device)
+        errors, order = dim_zero_cat(self.errors).sort()
+        mass = dim_zero_cat(self.weights)[order].cpu().double().cumsum(0)
+        half = mass[-1] / 2
+        return (errors[int((mass < half).sum())] + errors[int((mass <= half).sum())]) / 2

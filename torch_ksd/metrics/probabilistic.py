@@ -7,26 +7,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_ksd._tensors import widen
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import RotationTranslation
 from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.manifolds._rotations import inspect_rotations
 from torch_ksd.manifolds.symmetry import SymmetryLike
 from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch
 
 
+def checked_levels(levels: float | Sequence[float]) -> Tensor:
+    masses = torch.tensor(levels, dtype=torch.float64)
+    if not ((masses > 0) & (masses < 1)).all():
+        raise ValueError(f"levels must lie between 0 and 1, as in 0.9; got {levels}")
+    return masses
+
+
 class _FisherMetric(MeanPoseMetric):
-    def update(
+    def measure(
         self,
         preds: Density | Tensor,
         target: Tensor,
-        weight: Tensor | None = None,
-        object_id: Tensor | None = None,
-    ) -> None:
-        if isinstance(preds, Density) and not isinstance(preds, MatrixFisher):
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        rotation = preds.rotation if isinstance(preds, RotationTranslation) else preds
+        if isinstance(rotation, Density) and not isinstance(rotation, MatrixFisher):
             raise TypeError(
                 f"{type(self).__name__} needs a normalising constant, which is known for "
-                f"MatrixFisher but not for {type(preds).__name__}"
+                f"MatrixFisher but not for {type(rotation).__name__}"
             )
-        super().update(preds, target, weight, object_id)
+        if (
+            isinstance(preds, Tensor)
+            and preds.shape == target.shape
+            and preds.numel() > 0
+            and (inspect_rotations(widen(preds[..., :3, :3]))[1] < 1e-3).all()
+        ):
+            raise ValueError(
+                f"{type(self).__name__} needs densities, but preds holds rotations: pass "
+                "loss.density(output), not its mode"
+            )
+        return super().measure(rotation, target, weight, object_id)
 
 
 class Coverage(_FisherMetric):
@@ -36,13 +57,12 @@ class Coverage(_FisherMetric):
     """
 
     def __init__(
-        self, levels: float | Sequence[float] = 0.9, symmetry: SymmetryLike = None, **kwargs: Any
+        self, levels: float | Sequence[float] = 0.9, *, symmetry: SymmetryLike = None, **kwargs: Any
     ) -> None:
-        masses = torch.tensor(levels, dtype=torch.float64)
-        if not ((masses > 0) & (masses < 1)).all():
-            raise ValueError(f"levels must lie between 0 and 1, as in 0.9; got {levels}")
+        masses = checked_levels(levels)
         super().__init__(symmetry, masses.shape, **kwargs)
         self.levels = masses
+        self._identify(masses.tolist())
 
     def values(self, batch: PoseBatch) -> Tensor:
         best = self.symmetries.nearest(batch.target.unsqueeze(1), batch.matrices, batch.rows)
@@ -51,7 +71,7 @@ class Coverage(_FisherMetric):
 
 
 class LogLikelihood(_FisherMetric):
-    """The mean normalised log-density of the labels, in nats.
+    """The mean normalised log-density of the labels' rotations, in nats.
 
     `volume` is that of SO(3): with 1 a uniform prediction scores 0, and with π², the other
     convention in use, −2.289. A symmetric object's density is averaged over its group.
@@ -59,11 +79,14 @@ class LogLikelihood(_FisherMetric):
 
     higher_is_better = True
 
-    def __init__(self, volume: float = 1.0, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
+    def __init__(
+        self, volume: float = 1.0, *, symmetry: SymmetryLike = None, **kwargs: Any
+    ) -> None:
         if not 0 < volume < math.inf:
             raise ValueError(f"volume must be positive and finite, got {volume}")
         super().__init__(symmetry, **kwargs)
         self.volume = volume
+        self._identify(volume)
 
     def values(self, batch: PoseBatch) -> Tensor:
         copies, log_shares = self.symmetries.copies(batch.target, batch.rows)

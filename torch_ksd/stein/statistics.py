@@ -10,10 +10,11 @@ from torch_ksd._tensors import (
     full_precision,
     holds,
     pad_right,
+    require_tensors,
     widen,
 )
 from torch_ksd.densities.base import Density
-from torch_ksd.kernels import Kernel, resolve_kernel
+from torch_ksd.kernels import Kernel
 from torch_ksd.stein.dense import SteinKernel, weighted_mean
 
 
@@ -44,7 +45,8 @@ def ksd_squared(
         p: The density; its batch broadcasts against the leading axes of `x` and the weights.
         x: Points `(..., n, *point)`. One with weight 0 is ignored and may be NaN.
         weights: Non-negative `(..., n)`, normalised by their sum.
-        kernel: By default a Gaussian as wide as the space: τ = 1 on SO(3).
+        kernel: By default a Gaussian as wide as the space (τ = 1 on SO(3)), or as the sample
+            where the space is not compact.
         statistic: `"V"` averages k_p over all pairs and is never negative beyond rounding. `"U"`
             leaves out i = j, is unbiased for equal weights, and may be negative.
         method: `"auto"` or `"dense"`; both form the n × n Gram matrix.
@@ -65,17 +67,16 @@ def ksd_squared(
     if given is None:
         gram = _gram(p, x, kernel, None)
         return weighted_mean(gram, gram.new_ones(n), statistic == "V")
-    gram = _gram(p, x, kernel, present)
     given = given / given.detach().amax(-1, keepdim=True)
+    gram = _gram(p, x, kernel, given)
     return weighted_mean(gram, given.to(gram.dtype), statistic == "V")
 
 
 def _sample_size(p: Density, x: Tensor) -> int:
     if not isinstance(p, Density):
         raise TypeError(f"p must be a Density, got {type(p).__name__}: use Density(manifold, p)")
-    if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a tensor, got {type(x).__name__}: use torch.as_tensor(x)")
-    p.fields.check_shape(x, "x")
+    require_tensors(x=x)
+    p.check_shape(x)
     if x.dim() == p.fields.point_ndim:
         raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
     return x.shape[-p.fields.point_ndim - 1]
@@ -94,6 +95,8 @@ def _given_weights(
         weights = (log_weights - log_weights.detach().amax(-1, keepdim=True).nan_to_num()).exp()
     if weights is None:
         return None
+    if isinstance(weights, Kernel):
+        raise TypeError("the third argument is weights; pass the kernel as kernel=...")
     weights = torch.as_tensor(weights, device=device)
     if weights.shape[-1:] != (n,):
         raise ValueError(f"weights must have shape (..., {n}), got {list(weights.shape)}")
@@ -101,10 +104,10 @@ def _given_weights(
     return widen(weights)
 
 
-def _gram(p: Density, x: Tensor, kernel: Kernel | None, present: Tensor | None) -> Tensor:
-    stein = SteinKernel(p.fields, resolve_kernel(kernel, p.fields))
+def _gram(p: Density, x: Tensor, kernel: Kernel | None, weights: Tensor | None) -> Tensor:
+    stein = SteinKernel(p.fields, kernel)
     split = x.dim() - p.fields.point_ndim - 1
-    shapes = [x.shape[:split], p.batch_shape, () if present is None else present.shape[:-1]]
+    shapes = [x.shape[:split], p.batch_shape, () if weights is None else weights.shape[:-1]]
     try:
         batch = torch.broadcast_shapes(*shapes)
     except RuntimeError:
@@ -112,14 +115,22 @@ def _gram(p: Density, x: Tensor, kernel: Kernel | None, present: Tensor | None) 
             "the batch shapes of x, the density and the weights do not broadcast: "
             + ", ".join(str(list(shape)) for shape in shapes)
         ) from None
+    ndim = p.fields.point_ndim
     with full_precision(x):
-        x = p.fields.checked(x, "x", present)
-        gradient = _gradient(p, x.expand(*batch, *x.shape[-p.fields.point_ndim - 1 :]))
-        if present is not None:
-            absent = pad_right(~present, present.dim() + p.fields.point_ndim)
+        x = (
+            p.fields.checked(x, "x")
+            if weights is None
+            else p.fields.checked_sample(x, "x", weights > 0)
+        )
+        gradient = _gradient(p, x.expand(*batch, *x.shape[-ndim - 1 :]))
+        if weights is not None:
+            absent = pad_right(weights == 0, weights.dim() + ndim)
             gradient = gradient.masked_fill(absent & ~gradient.isfinite(), 0)
-        check_finite(gradient, p.fields.point_ndim, "the gradient of log p at x")
-        return stein(x.to(gradient.dtype), gradient)
+        check_finite(gradient, ndim, "the gradient of log p at x")
+        x = x.to(gradient.dtype)
+        weights = x.new_ones(1) if weights is None else weights.to(x.dtype)
+        gram: Tensor = stein(x, gradient, weights.expand(x.shape[:-ndim]))
+        return gram
 
 
 def _gradient(p: Density, x: Tensor) -> Tensor:

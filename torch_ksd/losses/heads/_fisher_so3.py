@@ -11,9 +11,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_ksd.losses.stencil import Stencil
+from torch_ksd.losses.stencil import LabelOptions, RotationStencil
 from torch_ksd.manifolds._rotations import hat
-from torch_ksd.manifolds.so import SOFields
+from torch_ksd.manifolds.so import SO, SOFields
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -44,12 +44,11 @@ def _polar(F: Tensor, eye: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class FisherSO3Objective(nn.Module):
-    def __init__(
-        self, fields: SOFields, stencil: Stencil, whiten: bool, location_weight: float
-    ) -> None:
+    def __init__(self, options: LabelOptions) -> None:
         super().__init__()
-        self.whiten = whiten
-        self.location_weight = location_weight
+        self.whiten, self.location_weight = options.whiten, options.location_weight
+        fields = SOFields(SO(3))
+        stencil = RotationStencil(fields, options.kernel, options.smoothing)
         self.eye = torch.eye(3, dtype=torch.float64)
         self.cross = hat(self.eye).flatten(1)
         to_axes = math.sqrt(2) * fields.coordinates(self.eye).T

@@ -1,18 +1,15 @@
-"""Heads turn a network's raw output into one density for each item."""
+"""What `KSDLoss` asks of a head, and the head of a plain callable."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import geoopt
 import torch
 from torch import Tensor, nn
 
+from torch_ksd._tensors import check_finite
 from torch_ksd.densities.base import Density
-from torch_ksd.densities.matrix_fisher import MatrixFisher, fisher_precision
-from torch_ksd.manifolds._rotations import nearest_rotation
+from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.manifolds.fields import killing_fields
-from torch_ksd.manifolds.so import SO, SOFields
-from torch_ksd.manifolds.symmetry import average_about
 
 # A class is a callable too; naming it first stops jsonargparse from wrapping it in a partial.
 Family = type[Density] | Callable[[Tensor], Density]
@@ -20,6 +17,7 @@ Family = type[Density] | Callable[[Tensor], Density]
 
 def damped_inverse(precision: Tensor, damping: float) -> tuple[Tensor, Tensor]:
     """(Λ + damping · I)⁻¹ and its log-determinant, with negative eigenvalues of Λ taken as zero."""
+    check_finite(precision, 2, "the predicted precision")
     values, vectors = torch.linalg.eigh(precision)
     values = values.clamp_min(0) + damping
     return vectors / values.unsqueeze(-2) @ vectors.mT, -values.log().sum(-1)
@@ -66,8 +64,17 @@ class Head(nn.Module):
         """`input` `(B, ...)` in the shape that the other methods take, or an error."""
         return input
 
+    def point_shape(self, input: Tensor) -> list[int] | None:
+        """The shape of the points that prepared outputs describe, if the head can tell."""
+        return None
+
+    @torch.jit.unused
+    def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
+        """A closed form of the objective for one label an item, if the head has one."""
+        return None
+
     def guide(self, input: Tensor) -> Tensor:
-        """Matrices `(B, N, N)` whose best-matching symmetric copy of the label gets scored."""
+        """Matrices whose top-left N × N block picks the symmetric copy of the label to score."""
         return self.required_mode(input, "a symmetric object")
 
     def invariant(self, input: Tensor, axis: Tensor) -> Tensor:
@@ -107,7 +114,7 @@ class FamilyHead(Head):
 
     def __prepare_scriptable__(self) -> "FamilyHead":
         raise TypeError(
-            "a family given as a callable cannot be scripted: subclass torch_ksd.Head with "
+            "a family given as a callable cannot be exported: subclass torch_ksd.Head with "
             "`density`, `gradient` and `mode`, and pass an instance as `family`"
         )
 
@@ -129,56 +136,25 @@ class FamilyHead(Head):
             return None
 
 
-class MatrixFisherHead(Head):
-    """N² outputs, read row by row as the F of `MatrixFisher`."""
-
-    if TYPE_CHECKING:  # TorchScript would try to compile the annotation
-        fields: SOFields
-
-    def __init__(self, manifold: geoopt.Manifold) -> None:
-        if not isinstance(manifold, SO):
-            raise ValueError(f"the MatrixFisher head needs manifold=SO(n), got {manifold!r}")
-        super().__init__(manifold)
-        self.n = manifold.n
-
-    def item_ndim(self, input: Tensor) -> int:
-        return 2 if list(input.shape[-2:]) == [self.n, self.n] else 1
-
-    def prepare(self, input: Tensor) -> Tensor:
-        shape = list(input.shape[1:])
-        if shape != [self.n * self.n] and shape != [self.n, self.n]:
-            raise ValueError(
-                f"input must hold {self.n * self.n} numbers an item, as ({self.n * self.n},) or "
-                f"({self.n}, {self.n}), but its items have shape {shape}"
-            )
-        return input.reshape(-1, self.n, self.n)
-
-    @torch.jit.unused
-    def density(self, input: Tensor) -> MatrixFisher:
-        return MatrixFisher(input)
-
-    def gradient(self, input: Tensor, x: Tensor) -> Tensor:
-        return input.unsqueeze(1).expand_as(x)
-
-    def mode(self, input: Tensor) -> Tensor | None:
-        return nearest_rotation(input)
-
-    def precision(self, input: Tensor, mode: Tensor) -> Tensor | None:
-        return fisher_precision(input, mode, self.fields.basis(input))
-
-    def guide(self, input: Tensor) -> Tensor:
-        return input  # the best match to F is the most likely copy
-
-    def invariant(self, input: Tensor, axis: Tensor) -> Tensor:
-        return average_about(input, axis)
+def require_manifold(manifold: geoopt.Manifold, kind: type, family: str) -> None:
+    if not isinstance(manifold, kind):
+        raise ValueError(f"the {family} head is for a {kind.__name__} manifold, got {manifold!r}")
 
 
-def make_head(family: Family | Head, manifold: geoopt.Manifold | None) -> Head:
-    if isinstance(family, Head):
-        if manifold is not None and killing_fields(manifold).space != family.fields.space:
-            raise ValueError(f"the head is on {family.fields.space}, but manifold is {manifold!r}")
-        return family
-    if not callable(family):
-        raise TypeError(f"family must be a Head or a callable that returns a Density: {family!r}")
-    manifold = SO(3) if manifold is None else manifold
-    return MatrixFisherHead(manifold) if family is MatrixFisher else FamilyHead(family, manifold)
+def refuse_items(input: Tensor, expected: str) -> None:
+    raise ValueError(
+        f"input must hold {expected}, but its items have shape {list(input.shape[1:])}"
+    )
+
+
+def triangle_side(count: int) -> int:
+    """The n with n(n + 1)/2 = `count`, or 0 if there is none."""
+    side = int((2 * count) ** 0.5)
+    return side if side * (side + 1) == 2 * count else 0
+
+
+def lower_triangle(entries: Tensor, side: int) -> Tensor:
+    """Matrices whose lower triangle, row by row, is `entries` `(..., side (side + 1)/2)`."""
+    i, j = torch.tril_indices(side, side, device=entries.device).unbind(0)
+    flat = entries.new_zeros(list(entries.shape[:-1]) + [side * side])
+    return flat.index_add(-1, i * side + j, entries).unflatten(-1, [side, side])

@@ -1,0 +1,58 @@
+"""The Wishart family of positive definite matrices."""
+
+import math
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import normal_like, symmetric
+from torch_ksd.densities._rejection import sample_gamma
+from torch_ksd.densities.family import Parameter, Parametric, parameter, require
+from torch_ksd.manifolds.fields import killing_fields
+
+
+class Wishart(Parametric):
+    """p(X) ∝ det(X)^(ν/2) exp(−tr V⁻¹X/2), for `df` ν > N − 1 and `scale` V `(..., N, N)`.
+
+    That is with respect to the affine-invariant volume dX/det(X)^((N+1)/2), in which the mode is
+    the mean νV. The distribution is the usual one.
+    """
+
+    parameters = {"df": 0, "scale": 2}
+    unimodal = True
+    df: Tensor
+    scale: Tensor
+
+    def __init__(self, df: Parameter, scale: Tensor) -> None:
+        manifold = geoopt.SymmetricPositiveDefinite()
+        scale = killing_fields(manifold).checked(torch.as_tensor(scale), "scale")
+        df = parameter(df, 0, "df")
+        require(df > scale.shape[-1] - 1, "df", f"above N - 1 = {scale.shape[-1] - 1}")
+        super().__init__(manifold, scale.shape[-2:], df=df, scale=scale)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.df[..., None, None] * self.scale
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        n, half = self.point_shape[0], self.df / 2
+        return half * (n * math.log(2) + self.scale.logdet()) + torch.mvlgamma(half, n)
+
+    def unnormalized_log_prob(self, x: Tensor) -> Tensor:
+        x, df, scale = self.against(x, "df", "scale")
+        return (df * x.logdet() - (torch.linalg.inv(scale) * x).sum((-2, -1))) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        x, df, scale = self.against(x, "df", "scale")
+        gradient: Tensor = df[..., None, None] * torch.linalg.inv(x) - torch.linalg.inv(scale)
+        return gradient / 2
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Bartlett's decomposition."""
+        root = self.rows(torch.linalg.cholesky(self.scale.double()), count)
+        df = self.rows(self.df, count).unsqueeze(-1) - torch.arange(self.point_shape[0]).to(root)
+        diagonal = (2 * sample_gamma(df / 2, generator)).sqrt()
+        factor = root @ (normal_like(root, generator).tril(-1) + torch.diag_embed(diagonal))
+        return symmetric(factor @ factor.mT)

@@ -1,0 +1,56 @@
+"""Sums over pairs of points that the closed-form Stein kernels share."""
+
+import torch
+from torch import Tensor
+
+Terms = tuple[Tensor, Tensor, Tensor, Tensor]
+
+
+def centred(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Both sets of rows less the mean row of `a`, so that close rows do not cancel in products."""
+    centre = a.detach().mean(-2, keepdim=True)
+    return a - centre, b - centre
+
+
+def difference_products(ax: Tensor, ay: Tensor, bx: Tensor, by: Tensor) -> Tensor:
+    """(ax_i − ay_j)·(bx_i − by_j) for all pairs of rows, `(..., n, m)`, by matrix products."""
+    ax, ay = centred(ax, ay)
+    bx, by = centred(bx, by)
+    own = (ax * bx).sum(-1).unsqueeze(-1) + (ay * by).sum(-1).unsqueeze(-2)
+    return own - ax @ by.mT - bx @ ay.mT
+
+
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    x, y = centred(x, y)
+    return x.square().sum(-1).unsqueeze(-1) + y.square().sum(-1).unsqueeze(-2) - 2 * x @ y.mT
+
+
+def cross_blocks(x: Tensor, y: Tensor) -> Tensor:
+    """X_iᵀ Y_j for all pairs of matrices, `(..., n, m, r, r)`."""
+    return torch.einsum("...nia,...mib->...nmab", x, y)
+
+
+def weigh(terms: Terms, weight: Tensor) -> Terms:
+    """The terms for an embedding that is √`weight` times as large; `weight` is `(...)`."""
+    u, c0, c1, c2 = terms
+    weight = weight[..., None, None]
+    return weight * u, c0, weight * c1, weight * (weight * c2)
+
+
+def add_terms(a: Terms, b: Terms) -> Terms:
+    """The terms of two factors, each of whose fields leaves the other's embedding alone."""
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
+
+
+def inverse_spread(embedded: Tensor, weights: Tensor, fallback: Tensor) -> Tensor:
+    """One over the mean squared distance within each weighted sample `(..., n, D)`: `(..., 1)`.
+
+    `fallback` stands in for that distance where all the points coincide.
+    """
+    total = weights.sum(-1, keepdim=True)
+    weights = (weights / total.masked_fill(total == 0, 1.0)).unsqueeze(-1)
+    heaviest = weights.argmax(-2, keepdim=True).expand_as(embedded[..., :1, :])
+    shifted = embedded - embedded.gather(-2, heaviest)  # exactly zero for coincident points
+    shifted = shifted - (weights * shifted).sum(-2, keepdim=True)
+    spread = 2 * (weights * shifted.square()).sum([-2, -1]).unsqueeze(-1)
+    return 1 / torch.where(spread > 0, spread, fallback)

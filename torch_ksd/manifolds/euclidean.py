@@ -1,0 +1,60 @@
+"""geoopt's Euclidean space."""
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd.manifolds._pairs import Terms, difference_products, squared_distances
+from torch_ksd.manifolds.fields import KillingFields, finite_defect, register_killing_fields
+
+
+class EuclideanFields(KillingFields):
+    """One translation for each entry of a point."""
+
+    def __init__(self, manifold: geoopt.Euclidean) -> None:
+        if manifold.ndim < 1:
+            raise ValueError("use geoopt.Euclidean(ndim=1), with points (..., d)")
+        super().__init__(manifold, "Euclidean")
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x.flatten(-self.point_ndim)
+
+    def fields(self, x: Tensor) -> Tensor:
+        split, count = x.dim() - self.point_ndim, self.embed(x).shape[-1]
+        point = [count] + list(x.shape[split:])
+        eye = torch.eye(count, dtype=x.dtype, device=x.device).view(point)
+        return eye.expand(list(x.shape[:split]) + point)
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.embed(gradient + torch.zeros_like(x))
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        ex, ey, sx, sy = (
+            self.embed(x),
+            self.embed(y),
+            self.embed(x_gradient),
+            self.embed(y_gradient),
+        )
+        u = squared_distances(ex, ey)
+        return u, sx @ sy.mT, -2 * (difference_products(ex, ey, sx, sy) + ex.shape[-1]), -4 * u
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        return x + coefficients.unflatten(-1, x.shape[x.dim() - self.point_ndim :])
+
+    def coefficients(self, x: Tensor, tangent: Tensor) -> Tensor:
+        return self.embed(tangent)
+
+    def unbounded(self, x: Tensor) -> Tensor:
+        return torch.ones(1, dtype=torch.bool, device=x.device)
+
+    def shape_problem(self, shape: list[int]) -> str:
+        return "" if len(shape) >= self.point_ndim else f"a point has {self.point_ndim} axes"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x, finite_defect(x, self.point_ndim)
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[x.dim() - self.point_ndim :])
+
+
+register_killing_fields(geoopt.Euclidean, EuclideanFields)

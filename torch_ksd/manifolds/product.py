@@ -1,0 +1,175 @@
+"""geoopt's product of manifolds, whose points are the factors' entries laid end to end."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+import geoopt
+import torch
+from torch import Tensor, nn
+
+from torch_ksd._tensors import rounding_tolerance
+from torch_ksd.manifolds._pairs import Terms, add_terms
+from torch_ksd.manifolds.fields import KillingFields, killing_fields, register_killing_fields
+
+
+class _Factor(nn.Module):
+    """One adapter and its place in the product's points and fields."""
+
+    def __init__(
+        self, adapter: KillingFields, shape: Sequence[int], start: int, entry: int
+    ) -> None:
+        super().__init__()
+        self.adapter, self.shape = adapter, list(shape)
+        self.start, self.size, self.entry = start, math.prod(shape), entry
+        point = adapter.placeholder(torch.zeros(self.shape))
+        self.weight_count = adapter.spread(
+            point, point.new_ones(adapter.factor_count(point))
+        ).numel()
+        self.field_count = adapter.differentiate(point, point).shape[-1]
+
+    def take(self, x: Tensor) -> Tensor:
+        return x.narrow(-1, self.start, self.size).unflatten(-1, self.shape)
+
+    def flat(self, part: Tensor) -> Tensor:
+        return part.flatten(-len(self.shape))
+
+    def terms(self, x: Tensor, gx: Tensor, y: Tensor, gy: Tensor, weights: Tensor) -> Terms:
+        return self.adapter.weighted_terms(
+            self.take(x), self.take(gx), self.take(y), self.take(gy), weights
+        )
+
+
+def _factors(manifold: geoopt.ProductManifold) -> list[_Factor]:
+    factors = []
+    parts = zip(manifold.manifolds, manifold.shapes, manifold.slices, strict=True)
+    for entry, (part, shape, place) in enumerate(parts):
+        if type(part) is geoopt.Euclidean:
+            part, shape = geoopt.Euclidean(ndim=1), (math.prod(shape),)
+        point = shape[len(shape) - part.ndim :]  # leading axes mean several copies of the manifold
+        starts = range(place.start, place.stop, math.prod(point))
+        factors += [_Factor(killing_fields(part), point, start, entry) for start in starts]
+    return factors
+
+
+class ProductFields(KillingFields):
+    """The factors' fields and embeddings, in order. A kernel has one scale for each manifold."""
+
+    def __init__(self, manifold: geoopt.ProductManifold) -> None:
+        factors = _factors(manifold)
+        name = " x ".join(factor.adapter.space for factor in factors)
+        super().__init__(manifold, name, all(factor.adapter.compact for factor in factors))
+        self.factors = cast(list[_Factor], nn.ModuleList(factors))
+        self.size, self.entries = manifold.n_elements, manifold.n_manifolds
+
+    def embed(self, x: Tensor) -> Tensor:
+        return torch.cat([f.adapter.embed(f.take(x)) for f in self.factors], -1)
+
+    def fields(self, x: Tensor) -> Tensor:
+        blocks = [
+            nn.functional.pad(
+                f.flat(f.adapter.fields(f.take(x))), [f.start, self.size - f.start - f.size]
+            )
+            for f in self.factors
+        ]
+        return torch.cat(blocks, -2)
+
+    def divergence(self, x: Tensor) -> Tensor:
+        return torch.cat(
+            [f.adapter.divergence(f.take(x)).expand(f.field_count) for f in self.factors]
+        )
+
+    def unbounded(self, x: Tensor) -> Tensor:
+        return torch.cat(
+            [f.adapter.unbounded(f.take(x)).expand(f.field_count) for f in self.factors]
+        )
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return torch.cat(
+            [f.adapter.differentiate(f.take(x), f.take(gradient)) for f in self.factors], -1
+        )
+
+    def factor_count(self, x: Tensor) -> int:
+        return self.entries
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        return self.weighted_terms(
+            x, x_gradient, y, y_gradient, self.spread(x, x.new_ones(self.entries))
+        )
+
+    def spread(self, x: Tensor, weights: Tensor) -> Tensor:
+        return torch.cat(
+            [
+                f.adapter.spread(
+                    f.take(x), weights[f.entry].expand(f.adapter.factor_count(f.take(x)))
+                )
+                for f in self.factors
+            ]
+        )
+
+    def weighted_terms(
+        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
+    ) -> Terms:
+        zero, used = x.new_zeros(1), 0
+        total = zero, zero, zero, zero
+        for f in self.factors:
+            count = f.weight_count
+            own = weights.narrow(-1, used, count)
+            total, used = add_terms(total, f.terms(x, x_gradient, y, y_gradient, own)), used + count
+        return total
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        batch = list(x.shape[:-2]) + [-1]
+        parts = [f.adapter.default_weights(f.take(x), weights).expand(batch) for f in self.factors]
+        return torch.cat(parts, -1) * min(1.0, 2 / len(parts))
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        parts, used = [], 0
+        for f in self.factors:
+            own = coefficients.narrow(-1, used, f.field_count)
+            parts.append(f.flat(f.adapter.flow(f.take(x), own)))
+            used += f.field_count
+        return torch.cat(parts, -1)
+
+    def uniform(
+        self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        parts = [
+            f.flat(f.adapter.uniform([*shape[:-1], *f.shape], like, generator))
+            for f in self.factors
+        ]
+        return torch.cat(parts, -1)
+
+    def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.stack(
+            [f.adapter.squared_distance(f.take(x), f.take(y)) for f in self.factors]
+        ).sum(0)
+
+    def fixed_shape(self) -> list[int] | None:
+        return [self.size]
+
+    def shape_problem(self, shape: list[int]) -> str:
+        return "" if shape[-1:] == [self.size] else f"expected (..., {self.size}), from pack_point"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        parts, defects = [], []
+        for f in self.factors:
+            part, defect = f.adapter.inspect(f.take(x))
+            parts.append(f.flat(part))
+            defects.append(defect.to(x.dtype))
+        return torch.cat(parts, -1), torch.stack(defects).amax(0)
+
+    def fault(self, x: Tensor, defect: float) -> str:
+        causes: list[str] = []
+        for f in self.factors:
+            own = float(f.adapter.inspect(f.take(x))[1])
+            if not own <= rounding_tolerance():
+                cause = f.adapter.fault(f.take(x), own)
+                causes.append(f"in factor {f.entry} ({f.adapter.space}), {cause}")
+        return "; ".join(causes)
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return torch.cat([f.flat(f.adapter.placeholder(f.take(x))) for f in self.factors])
+
+
+register_killing_fields(geoopt.ProductManifold, ProductFields)

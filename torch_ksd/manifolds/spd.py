@@ -1,0 +1,105 @@
+"""geoopt's symmetric positive definite matrices, with the affine-invariant volume and metric."""
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import identity_like, matrix_exp, symmetric
+from torch_ksd.manifolds._pairs import Terms, inverse_spread
+from torch_ksd.manifolds.fields import KillingFields, register_killing_fields, too_far
+
+
+def spd_log(x: Tensor) -> Tensor:
+    """The matrix logarithm, with right first and second derivatives at repeated eigenvalues.
+
+    The eigendecomposition is detached, and two Newton steps of value zero carry the derivatives.
+    """
+    values, vectors = torch.linalg.eigh(x.detach().nan_to_num(0.0, 0.0, 0.0))
+    logs = values.clamp_min(torch.finfo(x.dtype).tiny).log()
+    log = torch.diag_embed(logs)
+    if torch.is_grad_enabled():
+        gap = (logs.unsqueeze(-1) - logs.unsqueeze(-2)) / 2
+        middle = (logs.unsqueeze(-1) + logs.unsqueeze(-2)) / 2
+        divided = torch.where(gap == 0, 1.0, gap / gap.sinh()) / middle.exp()
+        local = vectors.mT @ x @ vectors
+        log = log + divided * (local - local.detach())
+        residual = local - matrix_exp(log)
+        log = log + divided * (residual - residual.detach())
+    return vectors @ log @ vectors.mT
+
+
+def _whitened(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹ and log(L⁻¹ Y L⁻ᵀ), for X = LLᵀ."""
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(x), identity_like(x), upper=False)
+    return inverse, spd_log(symmetric(inverse @ y @ inverse.mT))
+
+
+class SPDFields(KillingFields):
+    """The N² fields EX + XEᵀ with E = e_i e_jᵀ. They have no unit."""
+
+    def __init__(self, manifold: geoopt.SymmetricPositiveDefinite) -> None:
+        super().__init__(manifold, "SPD")
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x.flatten(-2)
+
+    def fields(self, x: Tensor) -> Tensor:
+        n = x.shape[-1]
+        basis = torch.eye(n * n, dtype=x.dtype, device=x.device).view(-1, n, n)
+        return 2 * symmetric(basis @ x.unsqueeze(-3))
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return (2 * symmetric(gradient) @ x).flatten(-2)
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        sx, sy = self.differentiate(x, x_gradient), self.differentiate(y, y_gradient)
+        d = x.unsqueeze(-3) - y.unsqueeze(-4)
+        along_x = 2 * torch.einsum("...nmij,...njk->...nmik", d, x).flatten(-2)
+        along_y = 2 * torch.einsum("...nmij,...mjk->...nmik", d, y).flatten(-2)
+        mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
+        overlap = 2 * (x.shape[-1] + 1) * self.embed(x) @ self.embed(y).mT
+        u = d.square().sum([-2, -1])
+        return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
+
+    def weighted_terms(
+        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
+    ) -> Terms:
+        # A change of unit, made first because fourth powers of tiny entries underflow float32.
+        scale = weights.sqrt()[..., None, None]
+        return self.stein_terms(x * scale, x_gradient / scale, y * scale, y_gradient / scale)
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        embedded = self.embed(x)
+        return inverse_spread(embedded, weights, embedded.square().sum(-1).amax(-1, keepdim=True))
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        move = matrix_exp(coefficients.unflatten(-1, [x.shape[-1], x.shape[-1]]))
+        return symmetric(move @ x @ move.mT)
+
+    def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
+        return _whitened(y, x)[1].square().sum((-2, -1))
+
+    def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
+        inverse, log = _whitened(x, y)
+        return -inverse.mT @ log @ inverse
+
+    def shape_problem(self, shape: list[int]) -> str:
+        return "" if len(shape) >= 2 and shape[-1] == shape[-2] else "expected (..., N, N)"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        fixed = x.detach()
+        asymmetry = (fixed - fixed.mT).abs().amax([-2, -1]) / fixed.abs().amax([-2, -1])
+        failed = torch.linalg.cholesky_ex(symmetric(fixed))[1] != 0
+        return symmetric(x), asymmetry.masked_fill(failed, float("inf"))
+
+    def fault(self, x: Tensor, defect: float) -> str:
+        if defect < float("inf"):
+            return too_far("it is not symmetric: relative to its largest entry, by", defect)
+        least = float(torch.linalg.eigvalsh(symmetric(x))[0])
+        return f"it is not positive definite: its least eigenvalue is {least}"
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return identity_like(x)
+
+
+register_killing_fields(geoopt.SymmetricPositiveDefinite, SPDFields)

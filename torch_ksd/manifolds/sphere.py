@@ -1,0 +1,90 @@
+"""geoopt's unit sphere: frames of one vector."""
+
+from collections.abc import Sequence
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import normal_like, unit
+from torch_ksd.manifolds._pairs import Terms
+from torch_ksd.manifolds.fields import KillingFields, register_killing_fields, too_far
+from torch_ksd.manifolds.stiefel import StiefelFields
+
+
+def _angle_over_chord(chord2: Tensor, opposite: Tensor) -> Tensor:
+    """θ/‖x − y‖ from ‖x − y‖² and ‖x + y‖, smooth at θ = 0."""
+    small = chord2 < 4e-4  # the first term that the series drops is then below 1e-17
+    chord, z = chord2.masked_fill(small, 1.0).sqrt(), chord2 / 4
+    series = 1 + z * (1 / 6 + z * (3 / 40 + z * 5 / 112))
+    return torch.where(small, series, 2 * torch.atan2(chord, opposite) / chord)
+
+
+class SphereFields(KillingFields):
+    """The fields E_ij x. No method but `fields` and its kin costs more than the dimension."""
+
+    def __init__(self, manifold: geoopt.Sphere) -> None:
+        if manifold.projector is not None:
+            raise ValueError(
+                "a Sphere restricted to a subspace is not supported: write the points in a basis "
+                "of the subspace, and use geoopt.Sphere()"
+            )
+        super().__init__(manifold, "Sphere", compact=True)
+        self.frames = StiefelFields(geoopt.Stiefel())
+        self.time_per_radian = self.frames.time_per_radian
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x
+
+    def fields(self, x: Tensor) -> Tensor:
+        return self.frames.fields(x.unsqueeze(-1)).squeeze(-1)
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.frames.differentiate(x.unsqueeze(-1), gradient.unsqueeze(-1))
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        return self.frames.stein_terms(
+            x.unsqueeze(-1), x_gradient.unsqueeze(-1), y.unsqueeze(-1), y_gradient.unsqueeze(-1)
+        )
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        return x.new_ones(1)
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        return self.frames.flow(x.unsqueeze(-1), coefficients).squeeze(-1)
+
+    def coefficients(self, x: Tensor, tangent: Tensor) -> Tensor:
+        return 2 * self.differentiate(x, tangent)
+
+    def uniform(
+        self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return unit(normal_like(like.new_empty(shape), generator))
+
+    def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """Exact at coincident points, unlike geoopt's."""
+        chord2 = (x - y).square().sum(-1)
+        return chord2 * _angle_over_chord(chord2, (x + y).norm(dim=-1)).square()
+
+    def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
+        chord2, opposite = (x - y).square().sum(-1, True), (x + y).norm(dim=-1, keepdim=True)
+        tangent = x - y - chord2 / 2 * x  # of length sin θ = ‖x − y‖ ‖x + y‖/2
+        antipodal = opposite < 8 * torch.finfo(x.dtype).eps
+        stretch = 2 * _angle_over_chord(chord2, opposite) / opposite.masked_fill(antipodal, 1.0)
+        return tangent * stretch.masked_fill(antipodal, 0.0)
+
+    def shape_problem(self, shape: list[int]) -> str:
+        return "" if len(shape) >= 1 and shape[-1] >= 2 else "expected (..., N) with N >= 2"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        length = torch.linalg.vector_norm(x, dim=-1)
+        return x / length.unsqueeze(-1), (length.detach() - 1).abs()
+
+    def fault(self, x: Tensor, defect: float) -> str:
+        return too_far("its length differs from 1 by", defect)
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return torch.eye(1, x.shape[-1], dtype=x.dtype, device=x.device)[0]
+
+
+register_killing_fields(geoopt.Sphere, SphereFields)

@@ -1,0 +1,115 @@
+"""geoopt's Stiefel manifold of orthonormal frames, and what it shares with the Grassmannian."""
+
+import math
+from collections.abc import Sequence
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import identity_like, matrix_exp, normal_like, symmetric
+from torch_ksd.manifolds._pairs import Terms, cross_blocks, difference_products, squared_distances
+from torch_ksd.manifolds._rotations import (
+    inspect_frames,
+    orthonormal_columns,
+    skew,
+    skew_basis,
+    skew_coordinates,
+    skew_matrix,
+)
+from torch_ksd.manifolds.fields import KillingFields, register_killing_fields, too_far
+
+
+def frame_geodesic(x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+    """Point and velocity after unit time, in the entries' metric (Edelman, Arias and Smith)."""
+    spin, speed = x.mT @ velocity, velocity.mT @ velocity
+    eye = identity_like(spin).expand_as(spin)
+    block = torch.cat([torch.cat([spin, -speed], -1), torch.cat([eye, spin], -1)], -2)
+    moved = torch.cat([x.expand_as(velocity), velocity], -1) @ matrix_exp(block)
+    (point, carried), unwind = moved.chunk(2, -1), matrix_exp(-spin)
+    return point @ unwind, carried @ unwind
+
+
+class FrameFields(KillingFields):
+    """The fields E_ij X on `(..., N, r)` matrices with orthonormal columns."""
+
+    def __init__(self, manifold: geoopt.Manifold, space: str) -> None:
+        super().__init__(manifold, space, compact=True)
+        self.time_per_radian = math.sqrt(2)
+
+    def fields(self, x: Tensor) -> Tensor:
+        return skew_basis(x.shape[-2], x) @ x.unsqueeze(-3)
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return skew_coordinates(gradient @ x.mT)
+
+    def tangent_part(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient - x @ symmetric(x.mT @ gradient)
+
+    def score_products(self, x: Tensor, gx: Tensor, y: Tensor, gy: Tensor) -> Tensor:
+        """Σ s_l(x) s_l(y) from tangent gradients, by whichever of two routes is cheaper."""
+        if x.shape[-2] <= 4 * x.shape[-1] ** 2:
+            return skew(gx @ x.mT).flatten(-2) @ skew(gy @ y.mT).flatten(-2).mT
+        direct = cross_blocks(gx, gy) * cross_blocks(x, y)
+        return (direct - cross_blocks(gx, y) * cross_blocks(x, gy)).sum([-2, -1]) / 2
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        return x.new_full([1], min(1.0, 3 / x.shape[-1]))
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        return matrix_exp(skew_matrix(coefficients, x.shape[-2])) @ x
+
+    def uniform(
+        self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return orthonormal_columns(normal_like(like.new_empty(shape), generator))
+
+    def shape_problem(self, shape: list[int]) -> str:
+        if len(shape) >= 2 and shape[-2] >= max(2, shape[-1]) and shape[-1] >= 1:
+            return ""
+        return "expected (..., N, r) with N >= r and N >= 2, the vectors in columns"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return inspect_frames(x)
+
+    def fault(self, x: Tensor, defect: float) -> str:
+        return too_far("its columns are not orthonormal: max |X^T X - I| is", defect)
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return torch.eye(x.shape[-2], x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+class StiefelFields(FrameFields):
+    def __init__(self, manifold: geoopt.Stiefel) -> None:
+        super().__init__(manifold, "Stiefel")
+        self.spin_weight = 0.5 if isinstance(manifold, geoopt.CanonicalStiefel) else 1.0
+
+    def embed(self, x: Tensor) -> Tensor:
+        return x.flatten(-2)
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        rows, columns = x.shape[-2], x.shape[-1]
+        gx, gy = self.tangent_part(x, x_gradient), self.tangent_part(y, y_gradient)
+        vx, vy = (gx - x @ (gx.mT @ x)) / 2, (gy - y @ (gy.mT @ y)) / 2  # Σ s_l K_l
+        ex, ey = x.flatten(-2), y.flatten(-2)
+        u = squared_distances(ex, ey)
+        mixed = -difference_products(ex, ey, vx.flatten(-2), vy.flatten(-2))
+        overlap = (rows - 1) / 2 * (columns - u / 2)
+        excess = cross_blocks(x, y) - identity_like(x)
+        twist = (u - (excess * excess.mT).sum([-2, -1])) / 2
+        return u, self.score_products(x, gx, y, gy), 2 * (mixed - overlap), -4 * twist
+
+    def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
+        """The squared length of the Cayley lift of `x` at `y` (Chakraborty and Vemuri, 2.3).
+
+        The geodesic distance has no closed form. This one agrees with it to second order, is
+        invariant, and is infinite where I + YᵀX is singular.
+        """
+        top = y.mT @ x
+        inverse = torch.linalg.inv_ex(identity_like(top) + top)[0]
+        spin, tilt = inverse - inverse.mT, (x - y @ top) @ inverse
+        squared = 4 * (self.spin_weight * spin.square().sum((-2, -1)) + tilt.square().sum((-2, -1)))
+        return squared.nan_to_num(torch.inf, torch.inf)
+
+
+register_killing_fields(geoopt.Stiefel, StiefelFields)

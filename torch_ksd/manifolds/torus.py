@@ -1,0 +1,103 @@
+"""Tori: vectors of angles. The circle is the torus of one angle."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import identity_like, uniform_like, widen
+from torch_ksd.manifolds._pairs import Terms, difference_products, squared_distances
+from torch_ksd.manifolds.base import Space
+from torch_ksd.manifolds.fields import KillingFields, finite_defect, register_killing_fields
+
+
+def wrap(angles: Tensor) -> Tensor:
+    """The same angles in [−π, π]."""
+    return angles - 2 * math.pi * (angles.detach() / (2 * math.pi)).round()
+
+
+def _on_circles(angles: Tensor, radii: Tensor) -> Tensor:
+    return torch.cat([radii * angles.cos(), radii * angles.sin()], -1)
+
+
+class Torus(Space):
+    """Angles `(..., d)` in radians. Any real number is accepted, and results lie in [−π, π]."""
+
+    name = "Torus"
+    ndim = 1
+    reversible = True
+
+    def projx(self, x: Tensor) -> Tensor:
+        return wrap(widen(x))
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u + torch.zeros_like(x)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return wrap(widen(x) + u)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return wrap(widen(y) - x)
+
+
+class TorusFields(KillingFields):
+    """One field and one factor an angle. The embedding is all cosines, then all sines."""
+
+    def __init__(self, manifold: Torus) -> None:
+        super().__init__(manifold, compact=True)
+
+    def embed(self, x: Tensor) -> Tensor:
+        return _on_circles(x, x.new_ones(1))
+
+    def fields(self, x: Tensor) -> Tensor:
+        return identity_like(x).expand(list(x.shape) + [x.shape[-1]])
+
+    def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient + torch.zeros_like(x)
+
+    def factor_count(self, x: Tensor) -> int:
+        return x.shape[-1]
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        return self.weighted_terms(x, x_gradient, y, y_gradient, x.new_ones(x.shape[-1]))
+
+    def weighted_terms(
+        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
+    ) -> Terms:
+        weights = weights.unsqueeze(-2)
+        radii = weights.sqrt()
+        ex, ey = _on_circles(x, radii), _on_circles(y, radii)
+        vx = _on_circles(x + math.pi / 2, radii * x_gradient)
+        vy = _on_circles(y + math.pi / 2, radii * y_gradient)
+        u = squared_distances(ex, ey)
+        overlap = weights.sum(-1, keepdim=True) - u / 2
+        c1 = -2 * (difference_products(ex, ey, vx, vy) + overlap)
+        c2 = -squared_distances(_on_circles(2 * x, weights), _on_circles(2 * y, weights))
+        return u, x_gradient @ y_gradient.mT, c1, c2
+
+    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        return x.new_full([x.shape[-1]], min(1.0, 3 / x.shape[-1]))
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        return wrap(x + coefficients)
+
+    def coefficients(self, x: Tensor, tangent: Tensor) -> Tensor:
+        return tangent
+
+    def uniform(
+        self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
+    ) -> Tensor:
+        return math.pi * (2 * uniform_like(like.new_empty(shape), generator) - 1)
+
+    def shape_problem(self, shape: list[int]) -> str:
+        return "" if len(shape) >= 1 and shape[-1] >= 1 else "expected (..., d); d = 1 on a circle"
+
+    def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return x, finite_defect(x, 1)
+
+    def placeholder(self, x: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[-1])
+
+
+register_killing_fields(Torus, TorusFields)

@@ -1,0 +1,81 @@
+"""How well predicted poses place their object, in the labels' unit of length."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geoopt
+from torch import Tensor
+
+from torch_ksd._tensors import widen
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import RotationTranslation
+from torch_ksd.densities.gaussian import Gaussian
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.manifolds.se import split_pose
+from torch_ksd.metrics.base import MeanPoseMetric, MedianPoseMetric, PoseMetric, read_weight
+from torch_ksd.metrics.probabilistic import checked_levels
+
+_FIELDS = killing_fields(geoopt.Euclidean(ndim=1))
+
+
+def _translations(
+    preds: Density | Tensor, target: Tensor, weight: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The predicted and the true translations `(..., 3)`, and the weights `(...)`."""
+    poses = preds.mode if isinstance(preds, Density) else preds
+    if target.shape[-2:] != (4, 4) or poses.shape != target.shape:
+        raise ValueError(
+            f"preds and target must be poses (..., 4, 4), got {list(poses.shape)} and "
+            f"{list(target.shape)}"
+        )
+    weight = read_weight(weight, target.shape[:-2], widen(poses))
+    predicted, true = (
+        _FIELDS.checked(_FIELDS.fill_missing(split_pose(x)[1], weight > 0), name)
+        for x, name in [(poses, "preds"), (target, "target")]
+    )
+    return predicted, true, weight
+
+
+class _TranslationError(PoseMetric):
+    higher_is_better = False
+
+    def measure(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        predicted, true, weight = _translations(preds, target, weight)
+        return (predicted - true).norm(dim=-1).flatten(), weight.flatten()
+
+
+class MeanTranslationError(_TranslationError, MeanPoseMetric):
+    """The weighted mean distance between predicted and true translations."""
+
+
+class MedianTranslationError(_TranslationError, MedianPoseMetric):
+    """The weighted median of the same."""
+
+
+class TranslationCoverage(MeanPoseMetric):
+    """The share of true translations inside the predicted Gaussian's ellipsoid of each level."""
+
+    def __init__(self, levels: float | Sequence[float] = 0.9, **kwargs: Any) -> None:
+        masses = checked_levels(levels)
+        super().__init__(None, masses.shape, **kwargs)
+        self.levels = masses
+        self._identify(masses.tolist())
+
+    def measure(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        if not (isinstance(preds, RotationTranslation) and isinstance(preds.translation, Gaussian)):
+            raise TypeError("preds must be a RotationTranslation whose translation is Gaussian")
+        _, true, weight = _translations(preds, target, weight)
+        level = preds.translation.credible_level(true).flatten()
+        return level <= self.levels.to(level).unsqueeze(-1), weight.flatten()
