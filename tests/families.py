@@ -53,6 +53,7 @@ FAMILIES = {
     "Fisher-Bingham on Stiefel": lambda k: tk.MatrixFisherBingham(
         k * frame(3, 2), k * turned(1, 0, -1), turned(0.5, 0.2)
     ),
+    "Student-Fisher": lambda k: tk.StudentFisher(2 * k * frame(3, 3) @ turned(1, 0.5, 0.1), 5),
     "Cayley on SO3": lambda k: tk.Cayley(frame(3, 3), 3 * k),
     "Cayley on SO4": lambda k: tk.Cayley(frame(4, 4), 3 * k),
     "normal on SO3": normal("SO3"),

@@ -78,7 +78,9 @@ def test_diffuse_draws_match_importance_sampling(name, concentration):
     assert ((features(x).mean(0) - mean).abs() / variance.sqrt()).max() < SIGMAS
 
 
-@pytest.mark.parametrize("name", sorted(FAMILIES.keys() - {"mixture", "exponential"}))
+@pytest.mark.parametrize(
+    "name", sorted(FAMILIES.keys() - {"mixture", "exponential", "Student-Fisher"})
+)
 def test_concentrated_draws_lie_below_the_mode_by_half_a_chi_square(name):
     p, x = member(name, 1e4), draws(name, 1e4)
     drop = 2 * (p.unnormalized_log_prob(p.mode) - p.unnormalized_log_prob(x))
@@ -116,6 +118,7 @@ def test_the_mode_has_zero_score_and_beats_the_draws(name):
         "von Mises",
         "bimodal sine model",
         "product",
+        "Student-Fisher",
         "mixture",
         "Fisher-Bingham",
         "Fisher on Stiefel",
@@ -163,6 +166,16 @@ def test_the_cayley_angle_has_its_beta_distribution(kappa):
     mean = rotations()
     trace = (tk.Cayley(mean, kappa).sample(4000) * mean).sum((1, 2))
     assert stats.kstest((trace + 1) / 4, stats.beta(kappa + 0.5, 1.5).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("df", [2.5, 4.0, 300.0])
+def test_a_concentrated_student_fisher_is_students_t(df):
+    p = tk.StudentFisher(5e7 * diag(1, 1, 1), df)
+    assert stats.kstest(1e4 * p.sample(3000)[:, 0, 1], stats.t(df).cdf).pvalue > 1e-4
+    peak = stats.multivariate_t(np.zeros(3), 1e-8, df).logpdf(np.zeros(3)) + math.log(
+        8 * math.pi**2
+    )
+    assert p.log_prob(p.mode).item() == pytest.approx(peak, abs=1e-4)
 
 
 @pytest.mark.parametrize("sigma", [0.01, 1.5])

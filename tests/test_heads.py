@@ -5,6 +5,7 @@ import math
 import geoopt
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 from torch import nn
 from torch.testing import assert_close
 
@@ -23,6 +24,7 @@ HEADS = {
     "circle": (tk.VonMises, None, (2,)),
     "torus": (tk.VonMises, None, (6,)),
     "vector": (tk.Gaussian, None, (5,)),
+    "heavy tails": (tk.StudentFisherHead(df=8), None, (9,)),
     "frame": (tk.MatrixFisher, geoopt.Stiefel(), (4, 2)),
 }
 
@@ -82,6 +84,7 @@ def test_the_closed_form_for_directions_matches_the_generic_path(name, whiten):
     assert_close(*results, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", sorted(HEADS.keys() - {"heavy tails"}))
 def test_without_whitening_every_head_tends_to_score_matching_of_its_density(name):
     options = {"smoothing": 1e-3, "whiten": False, "location_weight": 0, "reduction": "none"}
     loss, (output, labels) = make(name, **options), batch(name, 6, 1.0)
@@ -147,6 +150,8 @@ def test_the_predicted_covariance_is_that_of_the_errors(name):
         )
         angles = [spin[:, 2, 1], spin[:, 0, 2], spin[:, 1, 0]] if name == "SE3" else [spin[:, 1, 0]]
         errors = torch.cat([torch.stack(angles, -1), x[:, :-1, -1] - mode[:-1, -1]], -1)
+    elif name == "heavy tails":
+        errors = torch.tensor(Rotation.from_matrix(mode.T @ x).as_rotvec())
     elif name in ("circle", "torus"):
         errors = tk.Torus().logmap(mode, x)
     else:

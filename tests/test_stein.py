@@ -162,7 +162,7 @@ def test_kernel_parameters_must_be_positive(value):
 
 def test_the_median_heuristic_skips_ties():
     x = rotations(2)
-    tau = tk.median_heuristic(tk.SO(3), x[[0] * 50 + [1]])
+    tau = tk.median_heuristic(tk.SO(3), x[[0] * 50_000 + [1]])
     assert tau == pytest.approx(1 / (x[0] - x[1]).square().sum().item())
     with pytest.raises(ValueError, match="two distinct points"):
         tk.median_heuristic(tk.SO(3), x[[0, 0]])

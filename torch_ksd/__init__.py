@@ -22,6 +22,7 @@ from torch_ksd.densities.matrix_bingham import (
 from torch_ksd.densities.matrix_fisher import MatrixFisher
 from torch_ksd.densities.mcmc import MCMCResult, mcmc
 from torch_ksd.densities.riemannian_normal import RiemannianNormal, sample_horizontal_stiefel
+from torch_ksd.densities.student_fisher import StudentFisher
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.densities.von_mises import BivariateVonMises, VonMises
 from torch_ksd.densities.von_mises_fisher import VonMisesFisher
@@ -29,6 +30,7 @@ from torch_ksd.densities.wishart import Wishart
 from torch_ksd.export import Predictor, export_model
 from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
 from torch_ksd.losses.heads.base import Head
+from torch_ksd.losses.heads.student import StudentFisherHead
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.manifolds._rotations import nearest_rotation
 from torch_ksd.manifolds.fields import KillingFields, killing_fields, register_killing_fields
@@ -73,6 +75,8 @@ __all__ = [
     "ProductDensity",
     "RiemannianNormal",
     "RotationTranslation",
+    "StudentFisher",
+    "StudentFisherHead",
     "Symmetry",
     "Torus",
     "Uniform",

@@ -139,23 +139,29 @@ def check_kernel(kernel: Kernel | None) -> None:
         raise TypeError(f"kernel must be a Kernel such as GaussianKernel(tau=1.0), got {kernel!r}")
 
 
-_MEDIAN_POINTS = 2048
+def _spread_over(points: Tensor, count: int) -> Tensor:
+    """At most `count` points. Golden-ratio steps cannot fall into step with periodic data."""
+    if len(points) <= count:
+        return points
+    steps = torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2
+    return points[(steps % 1 * len(points)).long()]
 
 
 def median_heuristic(manifold: geoopt.Manifold, x: Tensor) -> float:
     """The τ that is one over the median squared distance between distinct points of `x`.
 
-    Ties are left out. Of a large sample, 2,048 points spread over the whole of it are used, so
-    time and memory are bounded. All batch axes are pooled.
+    Ties are left out. Of a large sample, at most 2,048 points spread over the whole of it are
+    used, so time and memory are bounded. All batch axes are pooled.
     """
     fields = killing_fields(manifold)
     fields.check_shape(x, "x")
     points = x.detach().reshape(-1, *x.shape[x.dim() - fields.point_ndim :])
-    if len(points) > _MEDIAN_POINTS:
-        # Golden-ratio steps, unlike even ones, cannot fall into step with periodic data.
-        steps = torch.arange(_MEDIAN_POINTS, dtype=torch.float64) * (5**0.5 - 1) / 2
-        points = points[(steps % 1 * len(points)).long()]
-    embedded = fields.embed(fields.checked(points, "the points drawn from x"))
+    count = min(2048, max(64, 2**25 // fields.embed(points[:1]).shape[-1]))
+    chosen = _spread_over(points, count)
+    if (chosen == chosen[:1]).all():  # nearly all tied: look for the few that are not
+        others = (points != chosen[:1]).flatten(1).any(1).nonzero()[:, 0]
+        chosen = torch.cat([chosen, points[others[:1]]])
+    embedded = fields.embed(fields.checked(chosen, "the points drawn from x"))
     distances = torch.pdist(embedded)
     rounding = 8 * torch.finfo(embedded.dtype).eps * embedded.norm(dim=-1).mean()
     distinct = distances[distances > rounding]

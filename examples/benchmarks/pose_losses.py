@@ -6,7 +6,7 @@ For one seed, the three losses share the initial weights, the batches and the op
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -41,14 +41,11 @@ def load(task: str, options: argparse.Namespace) -> tuple[list[Split], Callable[
     return [data.tensors(split) for split in ("train", "val", "test")], network
 
 
-def run(
-    network: nn.Module, loss: nn.Module, splits: list[Split], symmetry: str | None, steps: int
-) -> list[float]:
-    """Test errors, coverage and log-likelihood, and how well the loss ranks the checkpoints."""
-    (inputs, labels), val, test = splits
+def train(network: nn.Module, loss: nn.Module, data: Split, steps: int) -> Iterator[int]:
+    """Train, and pause at each checkpoint."""
+    inputs, labels = data
     optimizer = torch.optim.Adam(network.parameters(), 2e-3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    likelihood, history = metrics.LogLikelihood(symmetry=symmetry), []
     for step in range(1, steps + 1):
         rows = torch.randint(len(inputs), (128,))
         optimizer.zero_grad()
@@ -56,9 +53,19 @@ def run(
         optimizer.step()
         schedule.step()
         if step % (steps // CHECKPOINTS) == 0:
-            with torch.no_grad():
-                output = network(val[0])
-                history.append((loss(output, val[1]).item(), -likelihood(output, val[1]).item()))
+            yield step
+
+
+def run(
+    network: nn.Module, loss: nn.Module, splits: list[Split], symmetry: str | None, steps: int
+) -> list[float]:
+    """Test errors, coverage and log-likelihood, and how well the loss ranks the checkpoints."""
+    data, val, test = splits
+    likelihood, history = metrics.LogLikelihood(symmetry=symmetry), []
+    for _ in train(network, loss, data, steps):
+        with torch.no_grad():
+            output = network(val[0])
+            history.append((loss(output, val[1]).item(), -likelihood(output, val[1]).item()))
     with torch.no_grad():
         output = network(test[0])
     measures = (

@@ -65,7 +65,9 @@ def main() -> None:
     quick = parser.parse_args().quick
     del sys.argv[1:]  # or LightningCLI warns of them
     means = {
-        name: np.mean([run(seed, name == "likelihood", quick) for seed in range(1 if quick else 3)], 0)
+        name: np.mean(
+            [run(seed, name == "likelihood", quick) for seed in range(1 if quick else 3)], 0
+        )
         for name in ("likelihood", "KSDLoss")
     }
     print("| Loss | " + " | ".join(COLUMNS.values()) + " |\n" + "|---" * 7 + "|")

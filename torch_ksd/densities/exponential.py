@@ -12,6 +12,7 @@ from torch_ksd.manifolds.fields import killing_fields
 class ExponentialFamily:
     """The densities p(x) ∝ exp(θ·ζ(x) + η(x)). Call it with θ `(..., K)` for a `Density`.
 
+    >>> import torch
     >>> family = ExponentialFamily(geoopt.Sphere(), lambda x: x**3, point_shape=(3,))
     >>> family(torch.tensor([2.0, 0.0, 1.0])).theta
     tensor([2., 0., 1.])

@@ -13,7 +13,13 @@ from torch_ksd.densities._fisher_so3 import (
     probability_below,
 )
 from torch_ksd.densities.family import Parametric, parameter
-from torch_ksd.manifolds._rotations import nearest_frame, nearest_rotation, proper_svd, skew_basis
+from torch_ksd.manifolds._rotations import (
+    nearest_frame,
+    nearest_rotation,
+    proper_singular_values,
+    proper_svd,
+    skew_basis,
+)
 from torch_ksd.manifolds.so import SO
 
 
@@ -90,7 +96,7 @@ class MatrixFisher(Parametric):
             return log_sphere_mean(torch.stack([a + d, b - c], -1).norm(dim=-1), 2)
         if self.point_shape != (3, 3):
             return super().log_normalizer
-        sigma = self._singular_values()
+        sigma = proper_singular_values(self.F.double())
         return (sigma.sum(-1) + log_scaled_normalizer(bingham_energies(sigma))).to(self.dtype)
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -111,13 +117,8 @@ class MatrixFisher(Parametric):
             level = probability_below(energies.view(*self.batch_shape, *extra, 3), energy)
         return level.to(torch.promote_types(self.dtype, x.dtype))
 
-    def _singular_values(self) -> Tensor:
-        F = self.F.double()
-        u, _, v = proper_svd(F)
-        return (u * (F @ v)).sum(-2)  # with a first derivative in F, also where they repeat
-
     def _energies(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Bingham energies, and how far log p(x) lies below the mode's, in float64."""
-        sigma = self._singular_values()
+        sigma = proper_singular_values(self.F.double())
         fit = self.unnormalized_log_prob(self.fields.checked(x.double(), "x"))
         return bingham_energies(sigma), pad_right(sigma.sum(-1), fit.dim()) - fit

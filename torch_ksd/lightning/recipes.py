@@ -19,6 +19,7 @@ _FAMILIES = [
     tk.Gaussian,
     tk.MatrixFisher,
     tk.RotationTranslation,
+    tk.StudentFisher,
     tk.VonMises,
     tk.VonMisesFisher,
 ]
@@ -27,7 +28,16 @@ _PLAIN_SPACES = [  # whose constructors' arguments do not concern their Killing 
     geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact, geoopt.Sphere,
     geoopt.SphereExact, geoopt.SymmetricPositiveDefinite,
 ]  # fmt: skip
-_OTHERS = [ConvNet, MLP, tk.GaussianKernel, tk.IMQKernel, tk.MaternKernel, tk.KSDLoss, tk.Symmetry]
+_OTHERS = [
+    ConvNet,
+    MLP,
+    tk.GaussianKernel,
+    tk.IMQKernel,
+    tk.MaternKernel,
+    tk.KSDLoss,
+    tk.StudentFisherHead,
+    tk.Symmetry,
+]
 _CLASSES: dict[str, type] = {
     cls.__name__: cls for cls in [*_FAMILIES, *_SPACES, *_PLAIN_SPACES, *_OTHERS]
 }

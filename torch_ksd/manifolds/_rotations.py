@@ -74,6 +74,12 @@ def proper_svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return u * signs.unsqueeze(-2), sigma * signs, vh.mT
 
 
+def proper_singular_values(a: Tensor) -> Tensor:
+    """The σ of `proper_svd`, with a first derivative that holds where they repeat."""
+    u, _, v = proper_svd(a)
+    return (u * (a @ v)).sum(-2)
+
+
 def _inverse_above_rounding(curvature: Tensor, scale: Tensor) -> Tensor:
     rounding = 1e-14 if scale.dtype == torch.float64 else 1e-6
     floor = rounding * scale[..., None, None].clamp_min(rounding)

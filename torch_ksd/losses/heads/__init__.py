@@ -10,6 +10,7 @@ from torch_ksd.densities.composite import RotationTranslation
 from torch_ksd.densities.exponential import ExponentialFamily
 from torch_ksd.densities.gaussian import Gaussian
 from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.densities.student_fisher import StudentFisher
 from torch_ksd.densities.von_mises import VonMises
 from torch_ksd.densities.von_mises_fisher import VonMisesFisher
 from torch_ksd.losses.heads.base import Family, FamilyHead, Head
@@ -18,6 +19,7 @@ from torch_ksd.losses.heads.directions import VonMisesFisherHead, VonMisesHead
 from torch_ksd.losses.heads.gaussian import GaussianHead
 from torch_ksd.losses.heads.matrix_fisher import MatrixFisherHead
 from torch_ksd.losses.heads.pose import PoseHead
+from torch_ksd.losses.heads.student import StudentFisherHead
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.manifolds.se import SE
 from torch_ksd.manifolds.so import SO
@@ -35,6 +37,8 @@ _HEADS: dict[object, tuple[Callable[[geoopt.Manifold], Head], Callable[[], geoop
 
 
 def make_head(family: Family | Head, manifold: geoopt.Manifold | None) -> Head:
+    if family is StudentFisher:
+        family = StudentFisherHead()
     if isinstance(family, Head):
         if manifold is not None and killing_fields(manifold).space != family.fields.space:
             raise ValueError(f"the head is on {family.fields.space}, but manifold is {manifold!r}")
