@@ -133,7 +133,7 @@ def test_gram_is_unchanged_by_an_orthonormal_change_of_fields(space):
             return mixing @ own.divergence(x).expand(len(mixing))
 
     kernel = tk.IMQKernel()
-    gram = SteinKernel(Mixed(space.manifold), kernel)(x, p.gradient(x), x.new_ones(4))
+    gram = SteinKernel(Mixed(space.manifold), kernel).gram(x, p.gradient(x), x.new_ones(4))
     assert_close(gram, tk.stein_gram(p, x, kernel))
 
 

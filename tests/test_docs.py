@@ -55,4 +55,4 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
 )
 def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
-    assert ("|---|" in capsys.readouterr().out) == (path.stem != "baselines")
+    assert ("|---|" in capsys.readouterr().out) == (path.stem not in ("baselines", "peers"))

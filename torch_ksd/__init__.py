@@ -41,6 +41,8 @@ from torch_ksd.manifolds.se import SE, make_pose
 from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry import Symmetry
 from torch_ksd.manifolds.torus import Torus
+from torch_ksd.stein.distributed import distributed_ksd_squared
+from torch_ksd.stein.linear import ToleranceError
 from torch_ksd.stein.statistics import ksd_squared, stein_gram
 
 __version__ = "0.1.0"
@@ -78,11 +80,13 @@ __all__ = [
     "StudentFisher",
     "StudentFisherHead",
     "Symmetry",
+    "ToleranceError",
     "Torus",
     "Uniform",
     "VonMises",
     "VonMisesFisher",
     "Wishart",
+    "distributed_ksd_squared",
     "export_model",
     "killing_fields",
     "ksd_squared",

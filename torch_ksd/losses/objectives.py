@@ -2,13 +2,16 @@
 
 import warnings
 
+import torch
 from torch import Tensor, nn
 
 from torch_ksd.kernels import Kernel
 from torch_ksd.losses.heads.base import Head, damped_inverse
 from torch_ksd.losses.stencil import FlatStencil, LabelOptions, RotationStencil
 from torch_ksd.manifolds.so import SOFields
-from torch_ksd.stein.dense import SteinKernel, weighted_mean
+from torch_ksd.stein.dense import SteinKernel
+from torch_ksd.stein.sample import Sample
+from torch_ksd.stein.statistics import statistic_of
 
 
 class SetObjective(nn.Module):
@@ -21,8 +24,10 @@ class SetObjective(nn.Module):
 
     def forward(self, input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         weights = target.new_ones(target.shape[:2]) if weight is None else weight
-        gram = self.stein(target, self.head.gradient(input, target), weights)
-        return weighted_mean(gram, weights, True)
+        gradient = self.head.gradient(input, target)
+        if not torch.jit.is_scripting():  # which cannot save the autograd function of the tiles
+            return statistic_of(self.stein, Sample(target, gradient, weights))
+        return self.stein.v_statistic(target, gradient, weights)
 
 
 class LabelObjective(nn.Module):

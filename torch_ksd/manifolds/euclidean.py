@@ -4,6 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_ksd.manifolds._factored import Factored, isometric_factors, weighted, with_distance
 from torch_ksd.manifolds._pairs import Terms, difference_products, squared_distances
 from torch_ksd.manifolds.fields import KillingFields, finite_defect, register_killing_fields
 
@@ -37,6 +38,13 @@ class EuclideanFields(KillingFields):
         )
         u = squared_distances(ex, ey)
         return u, sx @ sy.mT, -2 * (difference_products(ex, ey, sx, sy) + ex.shape[-1]), -4 * u
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        e, scores = self.embed(x), self.embed(gradient)
+        f = isometric_factors(e, scores, scores, e.shape[-1], 0.0)
+        return weighted(with_distance(f, e, -4.0), weights)
 
     def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
         return x + coefficients.unflatten(-1, x.shape[x.dim() - self.point_ndim :])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ksd._tensors import first_failure, holds, pad_right, rounding_tolerance, widen
+from torch_ksd.manifolds._factored import Factored
 from torch_ksd.manifolds._pairs import Terms, centred, inverse_spread, squared_distances, weigh
 
 
@@ -94,11 +95,25 @@ class KillingFields(nn.Module):
         """One weight a factor, as `weighted_terms` takes them: products repeat some."""
         return weights
 
+    def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The factors' `weights`, broadcastable to one for each entry of the embedding."""
+        return weights
+
     def weighted_terms(
         self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
     ) -> Terms:
         """`stein_terms` for u = Σ_f weights_f ‖e_f(x) − e_f(y)‖², `weights` `(..., factors)`."""
         return weigh(self.stein_terms(x, x_gradient, y, y_gradient), weights[..., 0])
+
+    @torch.jit.unused
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        """`weighted_terms` of a sample `(B, n, *point)` as a few features, for the fastest sum.
+
+        Only a space that is `alone`, and not a factor of another, may use the radial part.
+        """
+        return None
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         """Each factor's τ, `(..., factors)`, for a sample with `weights` and no kernel named."""

@@ -66,9 +66,14 @@ class GrassmannFields(FrameFields):
         else:
             u = 2 * sines.diagonal(0, -2, -1).sum(-1)
             mixed = (blocks * (cross_blocks(gx, y) + cross_blocks(x, gy))).sum([-2, -1])
-        overlap = rows * (rank - u / 2) - rank**2
+        level, casimir = self.overlap(x)
+        overlap = level - casimir * u / 2
         twist = u - 2 * sines.square().sum([-2, -1])
         return u, self.score_products(x, gx, y, gy), 2 * (mixed - overlap), -4 * twist
+
+    def overlap(self, x: Tensor) -> tuple[float, float]:
+        rows, rank = x.shape[-2], x.shape[-1]
+        return float(rank * (rows - rank)), float(rows)
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         rows, rank = x.shape[-2], x.shape[-1]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ksd._tensors import rounding_tolerance
+from torch_ksd.manifolds._factored import Factored, joined
 from torch_ksd.manifolds._pairs import Terms, add_terms
 from torch_ksd.manifolds.fields import KillingFields, killing_fields, register_killing_fields
 
@@ -107,6 +108,14 @@ class ProductFields(KillingFields):
             ]
         )
 
+    def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        own = weights.split([f.weight_count for f in self.factors])
+        parts = [
+            f.adapter.entry_weights(f.take(x), w).expand_as(f.adapter.embed(f.take(x[0])))
+            for f, w in zip(self.factors, own, strict=True)
+        ]
+        return torch.cat(parts)
+
     def weighted_terms(
         self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
     ) -> Terms:
@@ -117,6 +126,17 @@ class ProductFields(KillingFields):
             own = weights.narrow(-1, used, count)
             total, used = add_terms(total, f.terms(x, x_gradient, y, y_gradient, own)), used + count
         return total
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        own = weights.split([f.weight_count for f in self.factors], -1)
+        return joined(
+            [
+                f.adapter.factored_terms(f.take(x), f.take(gradient), w, False)
+                for f, w in zip(self.factors, own, strict=True)
+            ]
+        )
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         batch = list(x.shape[:-2]) + [-1]

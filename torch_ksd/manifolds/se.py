@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_ksd._tensors import identity_like, matrix_exp, normal_like, widen
+from torch_ksd.manifolds._factored import Factored, centre, joined, weighted
 from torch_ksd.manifolds._pairs import Terms, add_terms, inverse_spread, weigh
 from torch_ksd.manifolds._rotations import skew_matrix
 from torch_ksd.manifolds.base import Space
@@ -127,6 +128,9 @@ class SEFields(KillingFields):
     def factor_count(self, x: Tensor) -> int:
         return 2
 
+    def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        return weights[[0] * self.n + [1]].repeat(self.n + 1)
+
     def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
         return self.weighted_terms(x, x_gradient, y, y_gradient, x.new_ones(2))
 
@@ -145,6 +149,24 @@ class SEFields(KillingFields):
         c1 = 2 * (mixed - (self.n - turns[0] / 2))
         shifts = d.square().sum(-1), sx @ sy.mT, c1, -4 * (along_x * along_y).sum(-1)
         return add_terms(weigh(turns, weights[..., 0]), weigh(shifts, weights[..., 1]))
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        R, t = split_pose(x)
+        turns = self.rotations.factored_terms(R, split_pose(gradient)[0], weights[:, :1], False)
+        t, scores = centre(t) / self.length_scale, self._shift_scores(x, gradient)
+        # With a = Rᵀt, the shifts' J(x)·d is a_x − R_xᵀt_y, and their J(y)·d is R_yᵀt_x − a_y.
+        a, entries = (t.unsqueeze(-1) * R).sum(-2), R.flatten(-2)
+        lever = (t.unsqueeze(-1) * scores.unsqueeze(-2)).flatten(-2)
+        first = torch.cat([2 * scores, -2 * lever - entries], -1)
+        mixed = (t.unsqueeze(-1) * a.unsqueeze(-2)).flatten(-2)
+        triple = t[..., None, None] * R.unsqueeze(-3)
+        second = torch.cat([a, -mixed, -entries, triple.transpose(-3, -2).flatten(-3)], -1)
+        partners = torch.cat([a, entries, mixed, triple.flatten(-3)], -1)
+        none = t.new_zeros(len(t), 2)
+        shifts = Factored(t, scores, first, torch.cat([a, entries], -1), 4 * second, partners, none)
+        return joined([turns, weighted(shifts, weights[:, 1:])])
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         rotation, translation = split_pose(x)

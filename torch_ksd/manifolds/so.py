@@ -7,6 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import identity_like, matrix_exp, normal_like, widen
+from torch_ksd.manifolds._factored import (
+    Factored,
+    isometric_factors,
+    weighted,
+    with_radial,
+    with_twist,
+)
 from torch_ksd.manifolds._pairs import Terms, cross_blocks, difference_products, squared_distances
 from torch_ksd.manifolds._rotations import (
     determinant,
@@ -80,6 +87,9 @@ class SOFields(KillingFields):
     def fields(self, x: Tensor) -> Tensor:
         return x.unsqueeze(-3) @ self.basis(x)
 
+    def embedded_fields(self, x: Tensor) -> Tensor:
+        return torch.einsum("...ij,ljk->...lik", x, self.basis(x)).flatten(-2)
+
     def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
         return skew_coordinates(x.mT @ gradient)
 
@@ -94,6 +104,18 @@ class SOFields(KillingFields):
         else:
             twist = skew(cross_blocks(x, y)).square().sum([-2, -1])
         return u, sx.flatten(-2) @ sy.flatten(-2).mT, 2 * (mixed - overlap), -4 * twist
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        if self.n > 4:
+            return None
+        spin, casimir = skew(x.mT @ gradient), (self.n - 1) / 2
+        scores, velocity = skew_coordinates(spin), (x @ spin).flatten(-2)
+        f = isometric_factors(self.embed(x), scores, velocity, casimir * self.n, casimir)
+        if alone and self.n <= 3:
+            return weighted(with_radial(f, -4.0, 0.5), weights)
+        return weighted(with_twist(f, self.embedded_fields(x)), weights)
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         return x.new_full([1], min(1.0, 3 / self.n))

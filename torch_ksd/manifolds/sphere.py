@@ -7,6 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import normal_like, unit
+from torch_ksd.manifolds._factored import (
+    MOST_COLUMNS,
+    Factored,
+    isometric_factors,
+    weighted,
+    with_radial,
+    with_twist,
+)
 from torch_ksd.manifolds._pairs import Terms
 from torch_ksd.manifolds.fields import KillingFields, register_killing_fields, too_far
 from torch_ksd.manifolds.stiefel import StiefelFields
@@ -45,6 +53,18 @@ class SphereFields(KillingFields):
     def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
         return self.frames.stein_terms(
             x.unsqueeze(-1), x_gradient.unsqueeze(-1), y.unsqueeze(-1), y_gradient.unsqueeze(-1)
+        )
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        n = x.shape[-1]
+        if n * (n - 1) // 2 > MOST_COLUMNS:
+            return None
+        velocity, casimir = (gradient - (gradient * x).sum(-1, True) * x) / 2, (n - 1) / 2
+        f = isometric_factors(x, self.differentiate(x, gradient), velocity, casimir, casimir)
+        return weighted(
+            with_radial(f, -2.0, 0.5) if alone else with_twist(f, self.fields(x)), weights
         )
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import identity_like, matrix_exp, normal_like, symmetric
+from torch_ksd.manifolds._factored import Factored, isometric_factors, weighted, with_twist
 from torch_ksd.manifolds._pairs import Terms, cross_blocks, difference_products, squared_distances
 from torch_ksd.manifolds._rotations import (
     inspect_frames,
@@ -53,6 +54,22 @@ class FrameFields(KillingFields):
         direct = cross_blocks(gx, gy) * cross_blocks(x, y)
         return (direct - cross_blocks(gx, y) * cross_blocks(x, gy)).sum([-2, -1]) / 2
 
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        embedded = self.embed(x[:, :1])
+        if embedded.shape[-1] > 16:
+            return None
+        tangents, scores = self.embedded_fields(x), self.differentiate(x, gradient)
+        velocity = (scores.unsqueeze(-2) @ tangents).squeeze(-2)
+        f = isometric_factors(self.embed(x), scores, velocity, *self.overlap(x))
+        return weighted(with_twist(f, tangents), weights)
+
+    def overlap(self, x: Tensor) -> tuple[float, float]:
+        """The a and b of Σ J_l(x)·J_l(y) = a − b u/2."""
+        casimir = (x.shape[-2] - 1) / 2
+        return casimir * x.shape[-1], casimir
+
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         return x.new_full([1], min(1.0, 3 / x.shape[-1]))
 
@@ -88,13 +105,13 @@ class StiefelFields(FrameFields):
         return x.flatten(-2)
 
     def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
-        rows, columns = x.shape[-2], x.shape[-1]
+        level, casimir = self.overlap(x)
         gx, gy = self.tangent_part(x, x_gradient), self.tangent_part(y, y_gradient)
         vx, vy = (gx - x @ (gx.mT @ x)) / 2, (gy - y @ (gy.mT @ y)) / 2  # Σ s_l K_l
         ex, ey = x.flatten(-2), y.flatten(-2)
         u = squared_distances(ex, ey)
         mixed = -difference_products(ex, ey, vx.flatten(-2), vy.flatten(-2))
-        overlap = (rows - 1) / 2 * (columns - u / 2)
+        overlap = level - casimir * u / 2
         excess = cross_blocks(x, y) - identity_like(x)
         twist = (u - (excess * excess.mT).sum([-2, -1])) / 2
         return u, self.score_products(x, gx, y, gy), 2 * (mixed - overlap), -4 * twist

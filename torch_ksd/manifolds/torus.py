@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import identity_like, uniform_like, widen
+from torch_ksd.manifolds._factored import Factored, isometric_factors, with_distance
 from torch_ksd.manifolds._pairs import Terms, difference_products, squared_distances
 from torch_ksd.manifolds.base import Space
 from torch_ksd.manifolds.fields import KillingFields, finite_defect, register_killing_fields
@@ -59,6 +60,9 @@ class TorusFields(KillingFields):
     def factor_count(self, x: Tensor) -> int:
         return x.shape[-1]
 
+    def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        return torch.cat([weights, weights])
+
     def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
         return self.weighted_terms(x, x_gradient, y, y_gradient, x.new_ones(x.shape[-1]))
 
@@ -75,6 +79,15 @@ class TorusFields(KillingFields):
         c1 = -2 * (difference_products(ex, ey, vx, vy) + overlap)
         c2 = -squared_distances(_on_circles(2 * x, weights), _on_circles(2 * y, weights))
         return u, x_gradient @ y_gradient.mT, c1, c2
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        weights = weights.unsqueeze(-2)
+        radii = weights.sqrt()
+        velocity = _on_circles(x + math.pi / 2, radii * gradient)
+        f = isometric_factors(_on_circles(x, radii), gradient, velocity, weights.sum(-1, True), 1.0)
+        return with_distance(f, _on_circles(2 * x, weights), -1.0)
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         return x.new_full([x.shape[-1]], min(1.0, 3 / x.shape[-1]))

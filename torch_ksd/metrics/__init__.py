@@ -1,8 +1,8 @@
-"""torchmetrics for predicted rotations, all aware of symmetry, and for translations.
+"""torchmetrics for predicted rotations and translations, and for the KSD itself.
 
-Each takes `update(preds, target, weight=None, object_id=None)`, with the last three as for
+Each pose metric takes `update(preds, target, weight=None, object_id=None)`, the last three as for
 `KSDLoss`. `preds` is what `loss.density(output)` returns, or the raw output of a matrix Fisher
-head. The angular metrics take rotation matrices too. Of a pose, each reads its own part.
+head. The error metrics take rotations or poses too. Of a pose, each metric reads its own part.
 """
 
 from torch_ksd.metrics.angular import (
@@ -11,6 +11,7 @@ from torch_ksd.metrics.angular import (
     MedianAngularError,
     angular_error,
 )
+from torch_ksd.metrics.discrepancy import KSDSquared
 from torch_ksd.metrics.probabilistic import Coverage, LogLikelihood
 from torch_ksd.metrics.translation import (
     MeanTranslationError,
@@ -21,6 +22,7 @@ from torch_ksd.metrics.translation import (
 __all__ = [
     "AngularAccuracy",
     "Coverage",
+    "KSDSquared",
     "LogLikelihood",
     "MeanAngularError",
     "MeanTranslationError",

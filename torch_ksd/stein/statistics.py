@@ -1,21 +1,49 @@
 """The kernel Stein discrepancy between a density and a sample."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import (
-    check_finite,
-    check_weights,
-    first_failure,
-    full_precision,
-    holds,
-    pad_right,
-    require_tensors,
-    widen,
-)
+from torch_ksd._tensors import first_failure, full_precision, holds, safe_divide
 from torch_ksd.densities.base import Density
 from torch_ksd.kernels import Kernel
-from torch_ksd.stein.dense import SteinKernel, weighted_mean
+from torch_ksd.stein.blocks import Workers
+from torch_ksd.stein.dense import SteinKernel, bilinear, normalised, pair_mass, without_diagonal
+from torch_ksd.stein.linear import linear_sum
+from torch_ksd.stein.memory import check_gram_fits
+from torch_ksd.stein.sample import Sample, batch_shape, read_sample, read_weights, sample_size
+from torch_ksd.stein.tiled import tiled_sum
+
+_METHODS = ("auto", "dense", "tiled", "linear")
+_MOST_DENSE_PAIRS = 1 << 16  # up to here, setting the tiles up costs more than it saves
+
+
+class Plan(NamedTuple):
+    """Which statistic to compute, and how."""
+
+    statistic: str = "V"
+    method: str = "auto"
+    tolerance: float = 1e-3
+    workers: Workers = Workers()
+
+    def checked(self) -> "Plan":
+        if self.statistic not in ("V", "U"):
+            raise ValueError(f'statistic must be "V" or "U", got {self.statistic!r}')
+        if self.method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, got {self.method!r}")
+        if not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance}")
+        return self
+
+    def check_enough(self, present: Tensor) -> None:
+        needed = 1 if self.statistic == "V" else 2
+        enough = present.sum(-1) >= needed
+        message = (
+            f"the {self.statistic}-statistic needs at least {needed} point(s) of positive weight"
+        )
+        if not holds(enough, message):
+            raise ValueError(f"{message}, but {first_failure(enough, 'x')[1]} has fewer")
 
 
 def stein_gram(p: Density, x: Tensor, kernel: Kernel | None = None, order: int = 1) -> Tensor:
@@ -25,8 +53,10 @@ def stein_gram(p: Density, x: Tensor, kernel: Kernel | None = None, order: int =
     """
     if order != 1:
         raise ValueError(f"order must be 1, the Killing-field operator; got {order!r}")
-    _sample_size(p, x)
-    return _gram(p, x, kernel, None)
+    n = sample_size(p, x)
+    check_gram_fits(batch_shape(p, x, None).numel(), n, x)
+    with full_precision(x):
+        return _gram(SteinKernel(p.fields, kernel), read_sample(p, x, None))
 
 
 def ksd_squared(
@@ -38,6 +68,8 @@ def ksd_squared(
     method: str = "auto",
     *,
     log_weights: Tensor | None = None,
+    tolerance: float = 1e-3,
+    progress: bool = False,
 ) -> Tensor:
     """The squared KSD between `p` and a weighted sample, `(...)`. Differentiable in everything.
 
@@ -49,95 +81,63 @@ def ksd_squared(
             where the space is not compact.
         statistic: `"V"` averages k_p over all pairs and is never negative beyond rounding. `"U"`
             leaves out i = j, is unbiased for equal weights, and may be negative.
-        method: `"auto"` or `"dense"`; both form the n × n Gram matrix.
+        method: `"dense"` forms the Gram matrix. `"tiled"` is as exact, in memory linear in n, and
+            `"auto"` picks the faster of the two. `"linear"` takes time linear in n.
         log_weights: Logarithms of the weights, in their place.
+        tolerance: For `"linear"`, the estimated error allowed, relative to the V-statistic. If it
+            cannot be reached, `ToleranceError` is raised.
+        progress: Whether to show a progress bar.
     """
-    if statistic not in ("V", "U"):
-        raise ValueError(f'statistic must be "V" or "U", got {statistic!r}')
-    if method not in ("auto", "dense"):
-        raise ValueError(f'method must be "auto" or "dense", got {method!r}')
-    n = _sample_size(p, x)
-    given = _given_weights(weights, log_weights, n, x.device)
-    present = torch.ones(n, dtype=torch.bool, device=x.device) if given is None else given > 0
-    needed = 1 if statistic == "V" else 2
-    enough = present.sum(-1) >= needed
-    message = f"the {statistic}-statistic needs at least {needed} point(s) of positive weight"
-    if not holds(enough, message):
-        raise ValueError(f"{message}, but {first_failure(enough, 'x')[1]} has fewer")
-    if given is None:
-        gram = _gram(p, x, kernel, None)
-        return weighted_mean(gram, gram.new_ones(n), statistic == "V")
-    given = given / given.detach().amax(-1, keepdim=True)
-    gram = _gram(p, x, kernel, given)
-    return weighted_mean(gram, given.to(gram.dtype), statistic == "V")
+    plan = Plan(statistic, method, tolerance, Workers(progress=progress)).checked()
+    return planned_ksd(
+        p, x, read_weights(weights, log_weights, sample_size(p, x), x.device), kernel, plan
+    )
 
 
-def _sample_size(p: Density, x: Tensor) -> int:
-    if not isinstance(p, Density):
-        raise TypeError(f"p must be a Density, got {type(p).__name__}: use Density(manifold, p)")
-    require_tensors(x=x)
-    p.check_shape(x)
-    if x.dim() == p.fields.point_ndim:
-        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
-    return x.shape[-p.fields.point_ndim - 1]
-
-
-def _given_weights(
-    weights: Tensor | None, log_weights: Tensor | None, n: int, device: torch.device
-) -> Tensor | None:
-    if log_weights is not None:
-        if weights is not None:
-            raise ValueError("pass weights or log_weights, not both")
-        log_weights = torch.as_tensor(log_weights)
-        ok = log_weights < torch.inf
-        if not holds(ok, "log_weights holds NaN or +inf"):
-            raise ValueError(f"{first_failure(ok, 'log_weights')[1]} is NaN or +inf")
-        weights = (log_weights - log_weights.detach().amax(-1, keepdim=True).nan_to_num()).exp()
-    if weights is None:
-        return None
-    if isinstance(weights, Kernel):
-        raise TypeError("the third argument is weights; pass the kernel as kernel=...")
-    weights = torch.as_tensor(weights, device=device)
-    if weights.shape[-1:] != (n,):
-        raise ValueError(f"weights must have shape (..., {n}), got {list(weights.shape)}")
-    check_weights(weights, "weights")
-    return widen(weights)
-
-
-def _gram(p: Density, x: Tensor, kernel: Kernel | None, weights: Tensor | None) -> Tensor:
-    stein = SteinKernel(p.fields, kernel)
-    split = x.dim() - p.fields.point_ndim - 1
-    shapes = [x.shape[:split], p.batch_shape, () if weights is None else weights.shape[:-1]]
-    try:
-        batch = torch.broadcast_shapes(*shapes)
-    except RuntimeError:
-        raise ValueError(
-            "the batch shapes of x, the density and the weights do not broadcast: "
-            + ", ".join(str(list(shape)) for shape in shapes)
-        ) from None
-    ndim = p.fields.point_ndim
+def planned_ksd(
+    p: Density, x: Tensor, weights: Tensor | None, kernel: Kernel | None, plan: Plan
+) -> Tensor:
+    """`ksd_squared`, once `weights` have been read."""
+    n = sample_size(p, x)
+    plan.check_enough(torch.ones(n, dtype=torch.bool) if weights is None else weights > 0)
+    if plan.method == "dense":
+        check_gram_fits(batch_shape(p, x, weights).numel(), n, x)
     with full_precision(x):
-        x = (
-            p.fields.checked(x, "x")
-            if weights is None
-            else p.fields.checked_sample(x, "x", weights > 0)
-        )
-        gradient = _gradient(p, x.expand(*batch, *x.shape[-ndim - 1 :]))
-        if weights is not None:
-            absent = pad_right(weights == 0, weights.dim() + ndim)
-            gradient = gradient.masked_fill(absent & ~gradient.isfinite(), 0)
-        check_finite(gradient, ndim, "the gradient of log p at x")
-        x = x.to(gradient.dtype)
-        weights = x.new_ones(1) if weights is None else weights.to(x.dtype)
-        gram: Tensor = stein(x, gradient, weights.expand(x.shape[:-ndim]))
-        return gram
+        sample = read_sample(p, x, None if weights is None else normalised(weights))
+        return statistic_of(SteinKernel(p.fields, kernel), sample, plan)
 
 
-def _gradient(p: Density, x: Tensor) -> Tensor:
-    """`p.gradient` for points whose batch has more axes than the density's, in front of them."""
-    own = len(p.batch_shape)
-    extra = x.dim() - p.fields.point_ndim - 1 - own
-    if own == 0 or extra == 0:
-        return p.gradient(x)
-    front, behind = tuple(range(extra)), tuple(range(own, own + extra))
-    return p.gradient(x.movedim(front, behind)).movedim(behind, front)
+def statistic_of(stein: SteinKernel, sample: Sample, plan: Plan = Plan()) -> Tensor:  # noqa: B008
+    """The statistic of a checked sample; 0 where all the weights are."""
+    sample = sample._replace(weights=normalised(sample.weights))
+    weights, diagonal = sample.weights, plan.statistic == "V"
+    method = _exact_method(weights, plan) if plan.method == "auto" else plan.method
+    if method == "dense" or weights.numel() == 0:
+        gram = _gram(stein, sample)
+        total = bilinear(weights, gram if diagonal else without_diagonal(gram), weights)
+    else:
+        flat = sample.flattened()
+        factors = stein.factor_weights(flat.x, flat.weights).expand(len(flat.x), -1)
+        if method == "tiled":
+            total = tiled_sum(stein, flat, factors, diagonal, plan.workers)
+        else:
+            total = linear_sum(stein, flat, factors, diagonal, plan.tolerance, plan.workers)
+        total = total.view(weights.shape[:-1])
+    return (total if diagonal else safe_divide(total, pair_mass(weights.to(total)))).to(
+        weights.dtype
+    )
+
+
+def _exact_method(weights: Tensor, plan: Plan) -> str:
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return "dense"  # neither can see through the tiles' autograd function
+    small = weights.numel() * weights.shape[-1] <= _MOST_DENSE_PAIRS
+    return "dense" if small and plan.workers.group is None else "tiled"
+
+
+def _gram(stein: SteinKernel, sample: Sample) -> Tensor:
+    *batch, n = sample.weights.shape
+    check_gram_fits(
+        torch.Size(batch).numel(), n, sample.x, any(part.requires_grad for part in sample)
+    )
+    return stein.gram(*sample)

@@ -1,0 +1,93 @@
+"""The discrepancy of a sample that is spread across the processes of `torch.distributed`."""
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+from torch_ksd._tensors import widen
+from torch_ksd.densities.base import Density
+from torch_ksd.kernels import Kernel
+from torch_ksd.stein.blocks import Workers
+from torch_ksd.stein.sample import read_weights, sample_size
+from torch_ksd.stein.statistics import Plan, planned_ksd
+
+
+def distributed_ksd_squared(
+    p: Density,
+    x: Tensor,
+    weights: Tensor | None = None,
+    kernel: Kernel | None = None,
+    statistic: str = "V",
+    method: str = "auto",
+    *,
+    log_weights: Tensor | None = None,
+    tolerance: float = 1e-3,
+    group: dist.ProcessGroup | None = None,
+) -> Tensor:
+    """`ksd_squared` of every process's `x` together, with the pairs shared out among them.
+
+    Every process of `group` must call it with the same density and kernel, and must take the same
+    derivatives. Shards may differ in size, and be empty. Each process gets the whole value, the
+    whole gradient in the density and the kernel, and the gradient in its own points and weights.
+    Each holds all the points, so memory is linear in their total. With no process group, this is
+    `ksd_squared`.
+    """
+    if group is None and dist.is_available() and dist.is_initialized():
+        group = dist.group.WORLD
+    plan = Plan(statistic, method, tolerance, Workers(group)).checked()
+    if group is not None:
+        given = log_weights if weights is None else weights
+        _agree(p, x, weights, log_weights, group)
+        x = _gathered(widen(x), -p.fields.point_ndim - 1, group)
+        if given is not None:
+            given = _gathered(widen(torch.as_tensor(given, device=x.device)), -1, group)
+            weights, log_weights = (None, given) if weights is None else (given, None)
+    return planned_ksd(
+        p, x, read_weights(weights, log_weights, sample_size(p, x), x.device), kernel, plan
+    )
+
+
+def _agree(
+    p: Density,
+    x: Tensor,
+    weights: Tensor | None,
+    log_weights: Tensor | None,
+    group: dist.ProcessGroup,
+) -> None:
+    """Raise on every process if one has a bad shard; alone, it would leave the others waiting."""
+    fault, layout = "", []
+    try:
+        n, axis = sample_size(p, x), x.dim() - p.fields.point_ndim - 1
+        layout = [str(x.dtype), *x.shape[:axis], "n", *x.shape[axis + 1 :]]
+        for name, given in [("weights", weights), ("log_weights", log_weights)]:
+            if given is not None:
+                given = torch.as_tensor(given)
+                if given.shape[-1:] != (n,) or (weights is not None and log_weights is not None):
+                    raise ValueError(f"pass weights or log_weights, of shape (..., {n})")
+                layout += [name, str(given.dtype), *given.shape[:-1]]
+    except (TypeError, ValueError) as error:
+        fault = str(error)
+    reports: list[tuple[str, list[object]]] = [("", [])] * group.size()
+    dist.all_gather_object(reports, (fault, layout), group)
+    for rank, (fault, _) in enumerate(reports):
+        if fault:
+            raise ValueError(f"on rank {rank}: {fault}")
+    if any(other != layout for _, other in reports):
+        raise ValueError(f"the shards must differ only in n, but are {[r[1] for r in reports]}")
+
+
+def _gathered(shard: Tensor, axis: int, group: dist.ProcessGroup) -> Tensor:
+    """All the shards in rank order, differentiable in this one if any process's is."""
+    shard = shard.movedim(axis, 0)
+    reports: list[tuple[int, bool]] = [(0, False)] * group.size()
+    dist.all_gather_object(reports, (len(shard), shard.requires_grad), group)
+    padded = shard.new_zeros(max(reports)[0], *shard.shape[1:])
+    padded[: len(shard)] = shard.detach()
+    parts = [torch.empty_like(padded) for _ in reports]
+    dist.all_gather(parts, padded, group)
+    parts = [part[:size] for part, (size, _) in zip(parts, reports, strict=True)]
+    if shard.requires_grad:
+        parts[group.rank()] = shard
+    elif any(tracked for _, tracked in reports):  # its share of the backward pass is still needed
+        parts[group.rank()].requires_grad_()
+    return torch.cat(parts).movedim(0, axis)

@@ -1,0 +1,106 @@
+"""From a caller's density, points and weights to the checked tensors that the sums take."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import (
+    check_finite,
+    check_weights,
+    first_failure,
+    holds,
+    pad_right,
+    require_tensors,
+    widen,
+)
+from torch_ksd.densities.base import Density
+from torch_ksd.kernels import Kernel
+
+
+class Sample(NamedTuple):
+    """Points and gradients of log p `(*batch, n, *point)`, and weights `(*batch, n)`."""
+
+    x: Tensor
+    gradient: Tensor
+    weights: Tensor
+
+    def flattened(self) -> "Sample":
+        """With exactly one batch axis."""
+        split = self.weights.dim() - 1
+        size = self.weights.shape[:-1].numel()
+        return Sample._make(part.reshape(size, *part.shape[split:]) for part in self)
+
+
+def sample_size(p: Density, x: Tensor) -> int:
+    if not isinstance(p, Density):
+        raise TypeError(f"p must be a Density, got {type(p).__name__}: use Density(manifold, p)")
+    require_tensors(x=x)
+    p.check_shape(x)
+    if x.dim() == p.fields.point_ndim:
+        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
+    return x.shape[-p.fields.point_ndim - 1]
+
+
+def read_weights(
+    weights: Tensor | None, log_weights: Tensor | None, n: int, device: torch.device
+) -> Tensor | None:
+    if log_weights is not None:
+        if weights is not None:
+            raise ValueError("pass weights or log_weights, not both")
+        log_weights = torch.as_tensor(log_weights)
+        ok = log_weights < torch.inf
+        if not holds(ok, "log_weights holds NaN or +inf"):
+            raise ValueError(f"{first_failure(ok, 'log_weights')[1]} is NaN or +inf")
+        weights = (log_weights - log_weights.detach().amax(-1, keepdim=True).nan_to_num()).exp()
+    if weights is None:
+        return None
+    if isinstance(weights, Kernel):
+        raise TypeError("the third argument is weights; pass the kernel as kernel=...")
+    weights = torch.as_tensor(weights, device=device)
+    if weights.shape[-1:] != (n,):
+        raise ValueError(f"weights must have shape (..., {n}), got {list(weights.shape)}")
+    check_weights(weights, "weights")
+    return widen(weights)
+
+
+def batch_shape(p: Density, x: Tensor, weights: Tensor | None) -> torch.Size:
+    own = x.shape[: x.dim() - p.fields.point_ndim - 1]
+    shapes = [own, p.batch_shape, () if weights is None else weights.shape[:-1]]
+    try:
+        batch: torch.Size = torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        raise ValueError(
+            "the batch shapes of x, the density and the weights do not broadcast: "
+            + ", ".join(str(list(shape)) for shape in shapes)
+        ) from None
+    return batch
+
+
+def read_sample(p: Density, x: Tensor, weights: Tensor | None) -> Sample:
+    """`weights` are those that `read_weights` gave, at a scale that the points' dtype can hold."""
+    batch, ndim = batch_shape(p, x, weights), p.fields.point_ndim
+    x = (
+        p.fields.checked(x, "x")
+        if weights is None
+        else p.fields.checked_sample(x, "x", weights > 0)
+    )
+    gradient = _gradient(p, x.expand(*batch, *x.shape[-ndim - 1 :]))
+    if weights is not None:
+        absent = pad_right(weights == 0, weights.dim() + ndim)
+        gradient = gradient.masked_fill(absent & ~gradient.isfinite(), 0)
+    check_finite(gradient, ndim, "the gradient of log p at x")
+    weights = gradient.new_ones(1) if weights is None else weights.to(gradient.dtype)
+    return Sample(
+        x.to(gradient.dtype).expand_as(gradient), gradient, weights.expand(gradient.shape[:-ndim])
+    )
+
+
+def _gradient(p: Density, x: Tensor) -> Tensor:
+    """`p.gradient` for points whose batch has more axes than the density's, in front of them."""
+    own = len(p.batch_shape)
+    extra = x.dim() - p.fields.point_ndim - 1 - own
+    if own == 0 or extra == 0:
+        return p.gradient(x)
+    front, behind = tuple(range(extra)), tuple(range(own, own + extra))
+    return p.gradient(x.movedim(front, behind)).movedim(behind, front)
