@@ -3,8 +3,8 @@
 python examples/benchmarks/statistic_speed.py [--plot FILE] [--spaces ...] [--quick]
 
 PyKeOps and stein-thinning come with `pip install ".[benchmarks]"`, and are left out if absent.
-Everything is float32, on draws from the density itself, with a Gaussian kernel of τ = 1. Each
-measurement has a process of its own; memory is read from /proc, so it needs Linux.
+Everything is float32, on draws from the density itself, with a Gaussian kernel of τ = 1. Memory
+is measured in a fresh process and read from /proc, so it needs Linux.
 """
 
 import argparse
@@ -60,38 +60,55 @@ def kilobytes(field: str) -> int:
     return int(re.search(rf"{field}:\s*(\d+)", status.read_text())[1]) if status.exists() else 0
 
 
-def measure(space: str, method: str, n: int, dtype: torch.dtype = torch.float32) -> Result:
-    generator = torch.Generator().manual_seed(0)
-    p = SPACES[space](torch.ones(()))
-    x = torch.cat([p.sample(min(n - i, 10_000), generator) for i in range(0, n, 10_000)]).to(dtype)
+def points(space: str, n: int) -> Tensor:
+    p, generator = SPACES[space](torch.ones(())), torch.Generator().manual_seed(0)
+    return torch.cat([p.sample(min(n - i, 10_000), generator) for i in range(0, n, 10_000)])
 
-    def once(x: Tensor) -> tuple[float, float, float]:
-        scale, start = torch.ones((), dtype=dtype, requires_grad=True), time.perf_counter()
-        value = METHODS[method](SPACES[space](scale), x)
-        gradient = torch.autograd.grad(value, scale)[0].item() if value.requires_grad else torch.nan
-        return time.perf_counter() - start, value.item(), gradient
 
-    once(x[:300])  # compilation and imports are not timed
+def evaluate(space: str, method: str, x: Tensor) -> tuple[float, float, float]:
+    """Seconds, the value, and its derivative in a parameter of the density."""
+    scale, start = torch.ones((), dtype=x.dtype, requires_grad=True), time.perf_counter()
+    value = METHODS[method](SPACES[space](scale), x)
+    gradient = torch.autograd.grad(value, scale)[0].item() if value.requires_grad else torch.nan
+    return time.perf_counter() - start, value.item(), gradient
+
+
+def peak_megabytes(space: str, method: str, n: int) -> float:
+    x = points(space, n)
+    evaluate(space, method, x[:300])
     if kilobytes("VmHWM"):
         Path("/proc/self/clear_refs").write_text("5")  # which resets this process's peak
-    before, runs = kilobytes("VmRSS"), [once(x)]
-    megabytes = (kilobytes("VmHWM") - before) / 1024
-    while sum(run[0] for run in runs) < 2 and len(runs) < 41:
-        runs.append(once(x))
-    return Result(statistics.median(run[0] for run in runs), megabytes, *runs[0][1:])
+    before = kilobytes("VmRSS")
+    evaluate(space, method, x)
+    return (kilobytes("VmHWM") - before) / 1024
 
 
-def isolated(*arguments: object) -> Result:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, *arguments).result()
+def measure(space: str, methods: list[str], x: Tensor, quick: bool) -> dict[str, Result]:
+    """Medians over rounds in which the methods take turns, so that drift hits them all alike."""
+    runs, start = {method: [] for method in methods}, time.perf_counter()
+    for method in methods:
+        evaluate(space, method, x[:300])  # compilation and imports are not timed
+    for _ in range(1 if quick else 15):
+        for method in methods:
+            turn = time.perf_counter()
+            while not runs[method] or (not quick and time.perf_counter() - turn < 0.3):
+                runs[method].append(evaluate(space, method, x))
+        if time.perf_counter() - start > 40:
+            break
+    results = {}
+    for method, own in runs.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            memory = 0 if quick else pool.submit(peak_megabytes, space, method, len(x)).result()
+        results[method] = Result(statistics.median(run[0] for run in own), memory, *own[0][1:])
+    return results
 
 
-def exp_rate() -> float:
+def exp_rate(function: Callable[..., Tensor]) -> float:
     """Exponentials a second, on a tile that stays in cache."""
     tile, out, times = -torch.rand(512, 512), torch.empty(512, 512), []
     for _ in range(2000):
         start = time.perf_counter()
-        torch.exp(tile, out=out)
+        function(tile, out=out)
         times.append(time.perf_counter() - start)
     return tile.numel() / statistics.median(times)
 
@@ -112,8 +129,8 @@ def draw(results: dict[tuple[str, int], Result], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for column, panel in enumerate(figure.subplots(1, 2)):
         for method in dict.fromkeys(method for method, _ in results):
-            points = [(n, max(r[column], 1e-4)) for (m, n), r in results.items() if m == method]
-            panel.loglog(*zip(*points, strict=True), "o-", label=method)
+            curve = [(n, max(r[column], 1e-4)) for (m, n), r in results.items() if m == method]
+            panel.loglog(*zip(*curve, strict=True), "o-", label=method)
         panel.set(xlabel="points", ylabel=["seconds", "peak MB beyond the inputs"][column])
         panel.grid(alpha=0.3)
     figure.axes[0].legend(title="value and gradient")
@@ -128,16 +145,22 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()
-    run, rate = measure if options.quick else isolated, exp_rate()
-    print(f"{rate / 1e9:.2f} G exp a second on {torch.get_num_threads()} threads\n")
+    rates = exp_rate(torch.exp), exp_rate(torch.exp2)
+    rate = max(rates)
+    print(
+        "{:.1f} G exp and {:.1f} G exp2 a second; the limit is n²/2 of the faster\n".format(
+            *(r / 1e9 for r in rates)
+        )
+    )
     print("| Space | n | Method | Seconds | Peak MB | Time over tiled's | Share of the exp limit "
           "| Error against float64 |\n" + "|---" * 8 + "|")  # fmt: skip
     for space in options.spaces:
         results, tiled = {}, (0, 0.0)
         for n, methods in plan(space, options.quick):
-            exact = run(space, "tiled", n, torch.float64) if "tiled" in methods else None
-            for method in methods:
-                result = results[method, n] = run(space, method, n)
+            x = points(space, n)
+            exact = Result(0, *evaluate(space, "tiled", x.double())) if "tiled" in methods else None
+            for method, result in measure(space, methods, x, options.quick).items():
+                results[method, n] = result
                 tiled = (n, result.seconds) if method == "tiled" else tiled
                 ratio = result.seconds / (tiled[1] * (n / tiled[0]) ** 2)  # extrapolated if need be
                 share = f"{n * n / 2 / rate / result.seconds:.0%}" if method == "tiled" else ""

@@ -13,18 +13,19 @@ class Factored(NamedTuple):
 
         u = ‖embedded_x − embedded_y‖²,    c0 = scores_x·scores_y,
         c1 = first_x·columns_y + columns_x·first_y,
-        c2 = second_x·second_columns_y + radial_0 u + radial_1 u².
+        c2 = shared_x·columns_y + columns_x·shared_y + second_x·second_columns_y + quadratic · u².
 
-    Only `scores` and `first` depend on the density. `radial` is `(B, 2)`.
+    Only `scores` and `first` depend on the density.
     """
 
     embedded: Tensor
     scores: Tensor
     first: Tensor
+    shared: Tensor
     columns: Tensor
     second: Tensor
     second_columns: Tensor
-    radial: Tensor
+    quadratic: float = 0.0
 
 
 def centre(x: Tensor) -> Tensor:
@@ -37,8 +38,9 @@ def with_ones(x: Tensor) -> Tensor:
 
 def distance_features(x: Tensor, y: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """Rows whose inner products are `scale` times the squared distances."""
-    left = with_ones(torch.cat([-2 * x, x.square().sum(-1, keepdim=True)], -1))
-    return scale * left, torch.cat([with_ones(y), y.square().sum(-1, keepdim=True)], -1)
+    # The scale goes on the data and not on the ones, whose rounding would bias every entry alike.
+    left = with_ones(scale * torch.cat([-2 * x, x.square().sum(-1, keepdim=True)], -1))
+    return left, torch.cat([with_ones(y), scale * y.square().sum(-1, keepdim=True)], -1)
 
 
 def isometric_factors(
@@ -52,13 +54,14 @@ def isometric_factors(
     lead = 2 * velocity - casimir * e
     first = torch.cat([lead, -(lead * e).sum(-1, keepdim=True) - overlap], -1)
     none = e[..., :0]
-    return Factored(e, scores, first, with_ones(e), none, none, e.new_zeros(len(e), 2))
+    return Factored(e, scores, first, torch.zeros_like(first), with_ones(e), none, none)
 
 
-def with_radial(factored: Factored, linear: float, quadratic: float) -> Factored:
-    return factored._replace(
-        radial=factored.radial + factored.radial.new_tensor([linear, quadratic])
-    )
+def with_radial(factored: Factored, linear: float, quadratic: float = 0.0) -> Factored:
+    """Sets c2 to `linear` · u + `quadratic` · u², for the result of `isometric_factors`."""
+    e = factored.embedded
+    shared = linear * torch.cat([-e, e.square().sum(-1, keepdim=True)], -1)
+    return factored._replace(shared=shared, quadratic=quadratic)
 
 
 def with_second(factored: Factored, second: Tensor, columns: Tensor) -> Factored:
@@ -94,14 +97,14 @@ def weighted(factored: Factored | None, weights: Tensor) -> Factored | None:
         embedded=w.sqrt() * factored.embedded,
         first=w * factored.first,
         second=w.square() * factored.second,
-        radial=factored.radial * torch.cat([weights, torch.ones_like(weights)], -1),
+        shared=w.square() * factored.shared,
     )
 
 
 def joined(parts: list[Factored | None]) -> Factored | None:
-    """The features of a product, whose factors must have been asked for no radial part."""
+    """The features of a product, whose factors must have been asked for no quadratic part."""
     present = [part for part in parts if part is not None]
     if len(present) < len(parts):
         return None
-    *features, radial = zip(*present, strict=True)
-    return Factored._make([*(torch.cat(column, -1) for column in features), radial[0]])
+    features = list(zip(*present, strict=True))[:-1]
+    return Factored._make([*(torch.cat(column, -1) for column in features), 0.0])

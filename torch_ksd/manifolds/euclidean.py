@@ -4,7 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd.manifolds._factored import Factored, isometric_factors, weighted, with_distance
+from torch_ksd.manifolds._factored import Factored, isometric_factors, weighted, with_radial
 from torch_ksd.manifolds._pairs import Terms, difference_products, squared_distances
 from torch_ksd.manifolds.fields import KillingFields, finite_defect, register_killing_fields
 
@@ -44,7 +44,7 @@ class EuclideanFields(KillingFields):
     ) -> Factored | None:
         e, scores = self.embed(x), self.embed(gradient)
         f = isometric_factors(e, scores, scores, e.shape[-1], 0.0)
-        return weighted(with_distance(f, e, -4.0), weights)
+        return weighted(with_radial(f, -4.0), weights)
 
     def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
         return x + coefficients.unflatten(-1, x.shape[x.dim() - self.point_ndim :])

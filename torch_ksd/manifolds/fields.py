@@ -111,7 +111,7 @@ class KillingFields(nn.Module):
     ) -> Factored | None:
         """`weighted_terms` of a sample `(B, n, *point)` as a few features, for the fastest sum.
 
-        Only a space that is `alone`, and not a factor of another, may use the radial part.
+        Only a space that is `alone`, and not a factor of another, may use the quadratic part.
         """
         return None
 

@@ -164,8 +164,8 @@ class SEFields(KillingFields):
         triple = t[..., None, None] * R.unsqueeze(-3)
         second = torch.cat([a, -mixed, -entries, triple.transpose(-3, -2).flatten(-3)], -1)
         partners = torch.cat([a, entries, mixed, triple.flatten(-3)], -1)
-        none = t.new_zeros(len(t), 2)
-        shifts = Factored(t, scores, first, torch.cat([a, entries], -1), 4 * second, partners, none)
+        columns = torch.cat([a, entries], -1)
+        shifts = Factored(t, scores, first, torch.zeros_like(first), columns, 4 * second, partners)
         return joined([turns, weighted(shifts, weights[:, 1:])])
 
     def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:

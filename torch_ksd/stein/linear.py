@@ -22,7 +22,7 @@ from torch_ksd.stein.blocks import (
     learnt_tensors,
 )
 from torch_ksd.stein.dense import SteinKernel
-from torch_ksd.stein.factored import gaussian_rate, tile_dtype
+from torch_ksd.stein.factored import exponent_scale, gaussian_rate, tile_dtype
 from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.tiled import tile_pairs, tiled_sum
@@ -53,7 +53,7 @@ class _Moments:
         self.centre, self.points = landmarks.centre, landmarks.points - landmarks.centre
         self.learnt = learnt_tensors(self.profile)
         self.rate = None if self.learnt else gaussian_rate(stein.kernel)
-        self.height = 2 * tile_pairs(self.points) // len(self.points)
+        self.height = tile_pairs(self.points) // len(self.points)
 
     def _profiles(self, u: Tensor, tensors: Outputs) -> tuple[Tensor, Tensor, Tensor]:
         replaced = dict(zip(self.learnt, tensors, strict=True))
@@ -64,10 +64,12 @@ class _Moments:
 
     def _tiles(self, e: Tensor, z: Tensor, tensors: Outputs) -> Iterator[tuple[Tensor, ...]]:
         """φ and φ′ between strips of the points and the landmarks; φ alone if it is Gaussian."""
-        left, right = (part.to(self.dtype) for part in distance_features(e, z, self.rate or 1.0))
+        left, right = (
+            part.to(self.dtype) for part in distance_features(e, z, exponent_scale(self.rate))
+        )
         for strip in left.split(self.height):
             u = strip @ right.T
-            yield (u.exp_(),) if self.rate else self._profiles(u, tensors)
+            yield (u.exp2_(),) if self.rate else self._profiles(u, tensors)
 
     def chunk(self, block: Block, *pieces: Tensor) -> Outputs:
         gradient, x, w, stretch = (piece.to(self.points) for piece in pieces[:4])

@@ -22,7 +22,7 @@ from torch_ksd.stein.dense import SteinKernel, without_diagonal
 from torch_ksd.stein.factored import factored_sum
 from torch_ksd.stein.sample import Sample
 
-_CPU_PAIRS, _DEVICE_PAIRS = 1 << 18, 1 << 24  # a tile stays in cache, or fills an accelerator
+_CPU_PAIRS, _DEVICE_PAIRS = 768**2, 4096**2  # a tile stays in cache, or fills an accelerator
 _FEWEST_PAIRS = 1024
 _ITEMS, _ROWS, _COLUMNS = range(3)
 
@@ -43,8 +43,8 @@ class _Tiles(Sequence[Block]):
     @classmethod
     def covering(cls, batch: int, n: int, pairs: int) -> "_Tiles":
         count = math.ceil(n / math.isqrt(pairs))
-        side = math.ceil(n / count)
-        items = max(1, pairs // side**2)
+        side = min(n, 16 * math.ceil(n / count / 16))  # rows of whole cache lines
+        count, items = math.ceil(n / side), max(1, pairs // side**2)
         return cls(side, items, count, range(math.ceil(batch / items) * count * (count + 1) // 2))
 
     def __len__(self) -> int:
@@ -105,7 +105,7 @@ def tiled_sum(
     # Pair by pair, a space may hold a point's worth of numbers for each.
     pairs = max(
         _FEWEST_PAIRS,
-        4 * tile_pairs(sample.x) // max(16, sample.x.shape[-1] ** 2 if sample.x.dim() > 3 else 0),
+        2 * tile_pairs(sample.x) // max(16, sample.x.shape[-1] ** 2 if sample.x.dim() > 3 else 0),
     )
     reads = [(i, (_ITEMS, side)) for side in (_ROWS, _COLUMNS) for i in range(3)]
     job = BlockSum(
