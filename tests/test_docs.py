@@ -56,3 +56,8 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
 def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
     assert ("|---|" in capsys.readouterr().out) == (path.stem not in ("baselines", "peers"))
+
+
+def test_the_tracker_keeps_hold_of_the_attitude(monkeypatch, capsys):
+    run_script("track_rotation.py", monkeypatch)
+    assert max(map(float, re.findall(r"error (\S+)", capsys.readouterr().out)[3:])) < 30

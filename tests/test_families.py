@@ -15,6 +15,7 @@ import torch_ksd as tk
 from tests.families import FAMILIES, frame, member, turned, vector
 from tests.helpers import SIGMAS, binomial_margin, diag, rotations, z_scores
 from tests.spaces import AFFINE, SPACES, SPD
+from torch_ksd.densities.family import rebuilt
 
 COMPACT = [name for name in FAMILIES if member(name, 1.0).fields.compact]
 LIMIT = 5.0  # of the largest of some hundred skewed z-scores
@@ -352,3 +353,29 @@ def test_uniform_draws_satisfy_steins_identity(name):
     x = p.sample(3000)
     assert stein_z(p, x) < LIMIT
     assert stein_z(space.density(), x) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["Bingham", "Gaussian", "mixture", "Cayley on SO3"])
+def test_autocast_and_inference_mode_change_nothing(name):
+    x, expected = draws(name, 1.0)[:9].float(), member(name, 1.0)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        p = member(name, 1.0)
+        p = p if name == "mixture" else rebuilt(p, (), torch.float32)
+        values = p.unnormalized_log_prob(x), p.unnormalized_log_prob(p.mode)
+    wanted = expected.unnormalized_log_prob(x), expected.unnormalized_log_prob(expected.mode)
+    assert_close(values, wanted, atol=1e-4, rtol=1e-4, check_dtype=False)
+
+
+def test_an_estimated_normaliser_has_the_gradient_of_the_exact_one():
+    b = vector(0, 0, 3).requires_grad_()
+    slopes = [
+        torch.autograd.grad(p.log_normalizer, b)[0]
+        for p in (tk.FisherBingham(diag(0, 0, 0), b), tk.VonMisesFisher(b))
+    ]
+    assert_close(*slopes, atol=SIGMAS * 0.5 / math.sqrt(4096), rtol=0)
+
+
+def test_python_lists_keep_their_digits_and_float32_wishart_draws_are_usable():
+    assert tk.Gaussian([5123456.789], [[1e-4]]).mean.item() == 5123456.789
+    p = tk.Wishart(2.1, torch.eye(3))
+    assert p.log_prob(p.sample(5000)).isfinite().all()

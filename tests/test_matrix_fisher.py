@@ -140,13 +140,14 @@ def test_draws_are_batched_seeded_and_typed():
     state = torch.get_rng_state()
     x, again = (p.sample((7, 4), torch.Generator().manual_seed(1)) for _ in range(2))
     assert torch.equal(torch.get_rng_state(), state)
-    assert x.shape == (2, 5, 7, 4, 3, 3)
+    assert x.shape == (7, 2, 5, 4, 3, 3)
     assert x.dtype == torch.float32
     assert torch.equal(x, again)
-    assert (x - p.mode[:, :, None, None]).abs().max() < 0.2
+    assert (x - p.mode[:, :, None]).abs().max() < 0.2
     assert p.sample().shape == (2, 5, 3, 3)
     assert p.sample((0,)).shape == (2, 5, 0, 3, 3)
-    assert p.log_prob(x).shape == p.credible_level(x).shape == (2, 5, 7, 4)
+    assert p.log_prob(x).shape == p.credible_level(x).shape == (7, 2, 5, 4)
+    assert tk.ksd_squared(p, x).max() < 1e4  # each sample meets its own density
 
 
 def test_bad_parameters_are_refused():

@@ -27,6 +27,17 @@ from torch_ksd.densities.uniform import Uniform
 from torch_ksd.densities.von_mises import BivariateVonMises, VonMises
 from torch_ksd.densities.von_mises_fisher import VonMisesFisher
 from torch_ksd.densities.wishart import Wishart
+from torch_ksd.estimation.em import MixtureFit, ksd_em
+from torch_ksd.estimation.fit import Fit
+from torch_ksd.estimation.frechet import FrechetMean, InductiveMean, frechet_mean
+from torch_ksd.estimation.latent import LatentFit, LatentModel, ProbabilisticPGA, latent_ksd_em
+from torch_ksd.estimation.mksde import IdentificationError, mksde, project
+from torch_ksd.estimation.summaries import (
+    Clusters,
+    PrincipalGeodesics,
+    k_means,
+    principal_geodesics,
+)
 from torch_ksd.export import Predictor, export_model
 from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
 from torch_ksd.losses.heads.base import Head
@@ -53,9 +64,12 @@ __all__ = [
     "Bingham",
     "BivariateVonMises",
     "Cayley",
+    "Clusters",
     "Density",
     "ExponentialFamily",
     "FisherBingham",
+    "Fit",
+    "FrechetMean",
     "Gaussian",
     "GaussianKernel",
     "Grassmann",
@@ -63,9 +77,13 @@ __all__ = [
     "GrassmannFisher",
     "Head",
     "IMQKernel",
+    "IdentificationError",
+    "InductiveMean",
     "KSDLoss",
     "Kernel",
     "KillingFields",
+    "LatentFit",
+    "LatentModel",
     "MCMCResult",
     "MaternKernel",
     "MatrixBingham",
@@ -73,7 +91,10 @@ __all__ = [
     "MatrixFisherBingham",
     "MatrixGroup",
     "Mixture",
+    "MixtureFit",
     "Predictor",
+    "PrincipalGeodesics",
+    "ProbabilisticPGA",
     "ProductDensity",
     "RiemannianNormal",
     "RotationTranslation",
@@ -88,13 +109,20 @@ __all__ = [
     "Wishart",
     "distributed_ksd_squared",
     "export_model",
+    "frechet_mean",
+    "k_means",
     "killing_fields",
+    "ksd_em",
     "ksd_squared",
+    "latent_ksd_em",
     "make_pose",
     "matrix_to_quaternion",
     "mcmc",
     "median_heuristic",
+    "mksde",
     "nearest_rotation",
+    "principal_geodesics",
+    "project",
     "quaternion_to_matrix",
     "register_killing_fields",
     "sample_horizontal_stiefel",

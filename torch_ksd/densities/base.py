@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision, pad_right
+from torch_ksd._tensors import full_precision
 from torch_ksd.densities._rejection import NoExactSampler
 from torch_ksd.densities.mcmc import MIXED, mcmc
 from torch_ksd.manifolds.fields import killing_fields
@@ -27,7 +27,8 @@ class Density:
             `(..., L, L)`, if known.
         point_shape: The shape of one point, for `sample`, if neither manifold nor mode tells it.
 
-    A batch of densities takes points `(*batch_shape, *sample_shape, *point)`.
+    A batch of densities takes one point each, `(*batch_shape, *point)`, or samples
+    `(..., *batch_shape, n, *point)`. Build a density again when its parameters change.
     """
 
     unimodal = False  # whether chains may start at the mode
@@ -44,6 +45,7 @@ class Density:
         overridden = type(self).unnormalized_log_prob is not Density.unnormalized_log_prob
         if not (callable(log_prob) or overridden):
             raise TypeError(f"log_prob must be callable, got {type(log_prob).__name__}")
+        mode = None if mode is None else torch.as_tensor(mode)
         self.manifold = manifold
         self.fields = killing_fields(manifold)
         self._log_prob, self._mode, self._precision = log_prob, mode, precision
@@ -80,6 +82,18 @@ class Density:
         return cast(Callable[[Tensor], Tensor], self._log_prob)(x)
 
     @property
+    def exactly_normalised(self) -> bool:
+        """Whether `log_normalizer` is a formula or a quadrature, and not a Monte Carlo estimate."""
+        return type(self).log_normalizer is not Density.log_normalizer
+
+    @property
+    def module(self) -> torch.nn.Module:
+        """The `log_prob` that was given, if it is a module."""
+        if not isinstance(self._log_prob, torch.nn.Module):
+            raise TypeError(f"{self!r} was not made from an nn.Module")
+        return self._log_prob
+
+    @property
     def log_normalizer(self) -> Tensor:
         """The log-integral of `unnormalized_log_prob`. A compact space has volume 1."""
         raise NotImplementedError(f"{self!r} has no known normalising constant")
@@ -89,12 +103,12 @@ class Density:
         self.check_shape(x)
         with full_precision(x):
             value = self.unnormalized_log_prob(self.fields.checked(x, "x"))
-            return value - pad_right(self.log_normalizer, value.dim())
+            return value - self.per_point(self.log_normalizer, value.dim())
 
     def sample(
         self, sample_shape: int | Sequence[int] = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draws `(*batch_shape, *sample_shape, *point)`, detached: exact, or else by `mcmc`."""
+        """Detached draws, exact or by `mcmc`: `(*sample_shape[:-1], *batch_shape, n, *point)`."""
         shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
         count = max(shape.numel(), 1)
         with torch.no_grad(), full_precision(self.like()):
@@ -104,7 +118,9 @@ class Density:
                 draws = self._draw_by_mcmc(count, generator)
         point = draws.shape[draws.dim() - self.fields.point_ndim :]
         draws = draws.reshape(self.batch_shape.numel(), count, *point)[:, : shape.numel()]
-        return draws.reshape(*self.batch_shape, *shape, *point).to(self.dtype)
+        draws = draws.reshape(*self.batch_shape, *shape, *point).to(self.dtype)
+        outer = range(len(shape) - 1)
+        return draws.movedim(tuple(len(self.batch_shape) + i for i in outer), tuple(outer))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         """A family's exact sampler: `count` points for one density, then for the next."""
@@ -130,6 +146,10 @@ class Density:
     def like(self) -> Tensor:
         """A tensor of the dtype and on the device in which chains run."""
         return torch.empty((), dtype=self.dtype, device=self.device)
+
+    def per_point(self, value: Tensor, ndim: int) -> Tensor:
+        """`value` `(*batch_shape, ...)`, for points with `ndim` batch axes: with a sample axis."""
+        return value.unsqueeze(len(self.batch_shape)) if ndim > len(self.batch_shape) else value
 
     def check_shape(self, x: Tensor) -> None:
         self.fields.check_shape(x, "x")

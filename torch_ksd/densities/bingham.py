@@ -42,6 +42,10 @@ class Bingham(Parametric):
             return eigenbasis(self.A)[1][..., -1]
 
     @property
+    def exactly_normalised(self) -> bool:
+        return self.point_shape == (4,)
+
+    @property
     def log_normalizer(self) -> Tensor:
         if self.point_shape != (4,):
             return super().log_normalizer

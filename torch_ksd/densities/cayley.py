@@ -24,7 +24,7 @@ class Cayley(Parametric):
 
     def __init__(self, mean: Tensor, kappa: Parameter) -> None:
         manifold = SO(square(mean, "mean").shape[-1])
-        mean = killing_fields(manifold).checked(torch.as_tensor(mean), "mean")
+        mean = killing_fields(manifold).checked(square(mean, "mean"), "mean")
         kappa = parameter(kappa, 0, "kappa")
         require(kappa >= 0, "kappa", "at least 0")
         super().__init__(manifold, mean.shape[-2:], mean=mean, kappa=kappa)

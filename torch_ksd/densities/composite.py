@@ -70,6 +70,10 @@ class _Independent(_Composite):
         return self._join(modes)
 
     @property
+    def exactly_normalised(self) -> bool:
+        return all(part.exactly_normalised for part in self.parts)
+
+    @property
     def log_normalizer(self) -> Tensor:
         return reduce(torch.add, [part.log_normalizer for part in self.parts])
 
@@ -109,6 +113,7 @@ class RotationTranslation(_Independent):
 
     def __init__(self, rotation: Density, translation: Density, length_scale: float = 1.0) -> None:
         self.rotation, self.translation = self.parts = rotation, translation
+        self.length_scale = length_scale
         shapes, zeros = _layout(self.parts)
         n = shapes[0][0]
         euclidean = isinstance(translation.manifold, geoopt.Euclidean)
@@ -172,6 +177,10 @@ class Mixture(_Composite):
     @property
     def mode(self) -> Tensor:
         return self.numerical_mode()
+
+    @property
+    def exactly_normalised(self) -> bool:
+        return self._normalised and all(c.exactly_normalised for c in self.components)
 
     @property
     def log_normalizer(self) -> Tensor:

@@ -1,13 +1,14 @@
 """What the built-in families share: checked, broadcast parameters and numerical fallbacks."""
 
-from collections.abc import Sequence
-from functools import cached_property, reduce
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce, wraps
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import check_finite, first_failure, holds, pad_right, widen
+from torch_ksd._tensors import check_finite, first_failure, full_precision, holds, pad_right, widen
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.mcmc import mcmc
 
@@ -15,9 +16,9 @@ Parameter = Tensor | float
 
 
 def parameter(value: object, ndim: int, name: str) -> Tensor:
-    """A finite tensor with at least `ndim` axes. A Python number keeps all its digits."""
-    number = isinstance(value, int | float)
-    tensor = widen(torch.as_tensor(value, dtype=torch.float64 if number else None))
+    """A finite tensor with at least `ndim` axes. Python numbers keep all their digits."""
+    python = isinstance(value, int | float | list | tuple)
+    tensor = widen(torch.as_tensor(value, dtype=torch.float64 if python else None))
     if tensor.dim() < ndim:
         raise ValueError(f"{name} must have at least {ndim} axes, got shape {list(tensor.shape)}")
     check_finite(tensor, ndim, name)
@@ -37,6 +38,15 @@ def require(ok: Tensor, name: str, demand: str) -> None:
         raise ValueError(f"{first_failure(ok, name)[1]} must be {demand}")
 
 
+def _beyond_autocast(method: Callable[[Density, Tensor], Tensor]) -> Callable[..., Tensor]:
+    @wraps(method)
+    def wrapped(self: Density, x: Tensor) -> Tensor:
+        with full_precision(x):
+            return method(self, x)
+
+    return wrapped
+
+
 class Parametric(Density):
     """A family whose parameters are attributes, named with their number of axes in `parameters`.
 
@@ -45,6 +55,11 @@ class Parametric(Density):
 
     parameters: dict[str, int] = {}
     point_shape: torch.Size
+
+    def __init_subclass__(cls) -> None:
+        for name in ("unnormalized_log_prob", "gradient"):
+            if name in vars(cls):
+                setattr(cls, name, _beyond_autocast(vars(cls)[name]))
 
     def __init__(
         self, manifold: geoopt.Manifold, point_shape: Sequence[int] | None, **values: Tensor
@@ -68,13 +83,11 @@ class Parametric(Density):
         return torch.empty((), dtype=torch.float64, device=self.device)
 
     def against(self, x: Tensor, *names: str) -> tuple[Tensor, ...]:
-        """The points `x`, then the named parameters with an axis of size one a sample axis."""
+        """The points `x`, then the named parameters shaped to broadcast against them."""
         self.check_shape(x)
         x = x.to(torch.promote_types(x.dtype, self.dtype))
-        split = len(self.batch_shape)
-        extra = (1,) * (x.dim() - self.fields.point_ndim - split)
-        values = (getattr(self, name).to(x.dtype) for name in names)
-        return x, *(v.reshape(v.shape[:split] + extra + v.shape[split:]) for v in values)
+        ndim = x.dim() - self.fields.point_ndim
+        return x, *(self.per_point(getattr(self, name).to(x.dtype), ndim) for name in names)
 
     def gradient(self, x: Tensor) -> Tensor:
         return super().gradient(self.against(x)[0])
@@ -86,34 +99,46 @@ class Parametric(Density):
         return flat.repeat_interleave(count, 0)
 
     @property
-    def log_normalizer(self) -> Tensor:
-        return self._estimated_log_normalizer
+    def exactly_normalised(self) -> bool:
+        return type(self).log_normalizer is not Parametric.log_normalizer
 
-    @cached_property
-    def _estimated_log_normalizer(self) -> Tensor:
+    @property
+    def log_normalizer(self) -> Tensor:
         if not self.fields.compact:
             return super().log_normalizer
-        estimate = mcmc(self, 1, chains=4096, warmup=1, generator=self._fixed()).log_normalizer
-        return torch.as_tensor(estimate).to(self.dtype)
+        estimate, draws = self._tempered
+        # The gradient of log Z is the mean of that of log p over the density's own draws.
+        mean = self.unnormalized_log_prob(draws).mean(-1)
+        return (estimate + mean - mean.detach()).to(self.dtype)
+
+    @cached_property
+    def _tempered(self) -> tuple[Tensor, Tensor]:
+        result = mcmc(self, 4096, chains=4096, warmup=1, generator=self._fixed())
+        return torch.as_tensor(result.log_normalizer), result.points
 
     def numerical_mode(self) -> Tensor:
         """The best of 512 draws, climbed by L-BFGS along the fields. It has no gradient."""
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.no_grad():
             draws = self.sample(512, self._fixed()).to(self.like())
             axis = len(self.batch_shape)
             best = pad_right(self.unnormalized_log_prob(draws).argmax(-1), draws.dim())
             start = draws.take_along_dim(best, axis)
-            unit = self.fields.score(draws, self.gradient(draws)).detach().std(-2, keepdim=True)
+            unit = self.fields.score(draws, self.gradient(draws)).std(-2, keepdim=True)
             unit = 1 / (unit + ~self.fields.unbounded(start))
+        inferring = torch.is_inference_mode_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            start, unit = start.clone(), unit.clone()
             move = torch.zeros_like(unit, requires_grad=True)
             search = torch.optim.LBFGS(
                 [move], max_iter=200, tolerance_change=1e-14, line_search_fn="strong_wolfe"
             )
 
             def closure() -> Tensor:
-                value = -self.unnormalized_log_prob(self.fields.flow(start, unit * move)).sum()
-                (move.grad,) = torch.autograd.grad(value, move)
-                return value.detach()
+                x = self.fields.flow(start, unit * move)
+                with torch.inference_mode(inferring), torch.no_grad():  # as the parameters may be
+                    value, gradient = self.unnormalized_log_prob(x), self.gradient(x.detach())
+                (move.grad,) = torch.autograd.grad(x, move, -gradient)
+                return -value.sum()
 
             search.step(closure)
             return self.fields.flow(start, unit * move.detach()).squeeze(axis).to(self.dtype)
@@ -121,3 +146,34 @@ class Parametric(Density):
     def _fixed(self) -> torch.Generator:
         """For numerical answers that should be the same every time."""
         return torch.Generator(self.device).manual_seed(0)
+
+
+def named_parameters(p: Density) -> dict[str, Tensor]:
+    """The tensors among the arguments that would build `p` again, those of its parts included."""
+    found = {}
+    for name, value in constructor_arguments(p).items():
+        if isinstance(value, Tensor):
+            found[name] = value
+        elif isinstance(value, Density):
+            found.update({f"{name}.{key}": part for key, part in named_parameters(value).items()})
+    return found
+
+
+def constructor_arguments(value: object) -> dict[str, object]:
+    """The library's classes keep each positional argument in an attribute of its name."""
+    signature = inspect.signature(type(value)).parameters.values()
+    return {p.name: getattr(value, p.name) for p in signature if p.kind is p.POSITIONAL_OR_KEYWORD}
+
+
+def rebuilt(
+    p: Density, batch_shape: Sequence[int], dtype: torch.dtype, item: int | None = None
+) -> Density:
+    """A built-in density with another batch shape and dtype; with `item`, that one of its batch."""
+    arguments = constructor_arguments(p)
+    for name, value in arguments.items():
+        if isinstance(value, Density):
+            arguments[name] = rebuilt(value, batch_shape, dtype, item)
+        elif isinstance(value, Tensor):
+            shape = (*batch_shape, *value.shape[len(p.batch_shape) :])
+            arguments[name] = (value if item is None else value[item]).reshape(shape).to(dtype)
+    return type(p)(**arguments)  # type: ignore[arg-type]

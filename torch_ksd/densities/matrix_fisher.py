@@ -4,7 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision, pad_right, symmetric
+from torch_ksd._tensors import full_precision, symmetric
 from torch_ksd.densities._bessel import log_sphere_mean
 from torch_ksd.densities._fisher_sampling import sample_diagonal_fisher
 from torch_ksd.densities._fisher_so3 import (
@@ -90,6 +90,10 @@ class MatrixFisher(Parametric):
         return u @ local.view(len(F), count, rows, columns) @ v.mT
 
     @property
+    def exactly_normalised(self) -> bool:
+        return self.point_shape in ((2, 2), (3, 3))
+
+    @property
     def log_normalizer(self) -> Tensor:
         if self.point_shape == (2, 2):
             (a, b), (c, d) = (row.unbind(-1) for row in self.F.unbind(-2))
@@ -104,7 +108,7 @@ class MatrixFisher(Parametric):
         if self.point_shape != (3, 3):
             return super().log_prob(x)
         energies, energy = self._energies(x)
-        value = -energy - pad_right(log_scaled_normalizer(energies), energy.dim())
+        value = -energy - self.per_point(log_scaled_normalizer(energies), energy.dim())
         return value.to(torch.promote_types(self.dtype, x.dtype))
 
     def credible_level(self, x: Tensor) -> Tensor:
@@ -113,12 +117,11 @@ class MatrixFisher(Parametric):
             raise NotImplementedError("credible_level is available on SO(3) only")
         with torch.no_grad():
             energies, energy = self._energies(x)
-            extra = (1,) * (energy.dim() - len(self.batch_shape))
-            level = probability_below(energies.view(*self.batch_shape, *extra, 3), energy)
+            level = probability_below(self.per_point(energies, energy.dim()), energy)
         return level.to(torch.promote_types(self.dtype, x.dtype))
 
     def _energies(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The Bingham energies, and how far log p(x) lies below the mode's, in float64."""
         sigma = proper_singular_values(self.F.double())
         fit = self.unnormalized_log_prob(self.fields.checked(x.double(), "x"))
-        return bingham_energies(sigma), pad_right(sigma.sum(-1), fit.dim()) - fit
+        return bingham_energies(sigma), self.per_point(sigma.sum(-1), fit.dim()) - fit

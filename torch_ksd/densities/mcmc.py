@@ -89,6 +89,7 @@ def _start(
                 f"{p.fields.space} has no uniform distribution to start from: pass initial points "
                 "to mcmc, or give Density a mode"
             ) from None
+    initial = torch.as_tensor(initial)
     p.check_shape(initial)
     x = p.fields.checked(initial.detach().as_subclass(Tensor), "initial")
     point = x.shape[x.dim() - p.fields.point_ndim :]

@@ -19,7 +19,7 @@ def _draw_angles(cos_part: Tensor, sin_part: Tensor, generator: torch.Generator 
 
 
 def _angles_and_concentrations(mean: Parameter, kappa: Parameter) -> tuple[Tensor, Tensor]:
-    angles = parameter(torch.atleast_1d(torch.as_tensor(mean)), 1, "mean")
+    angles = torch.atleast_1d(parameter(mean, 0, "mean"))
     sharpness = parameter(kappa, 0, "kappa")
     require(sharpness >= 0, "kappa", "at least 0")
     if sharpness.dim() == 0:

@@ -26,7 +26,7 @@ class Wishart(Parametric):
 
     def __init__(self, df: Parameter, scale: Tensor) -> None:
         manifold = geoopt.SymmetricPositiveDefinite()
-        scale = killing_fields(manifold).checked(torch.as_tensor(scale), "scale")
+        scale = killing_fields(manifold).checked(parameter(scale, 2, "scale"), "scale")
         df = parameter(df, 0, "df")
         require(df > scale.shape[-1] - 1, "df", f"above N - 1 = {scale.shape[-1] - 1}")
         super().__init__(manifold, scale.shape[-2:], df=df, scale=scale)
@@ -55,4 +55,7 @@ class Wishart(Parametric):
         df = self.rows(self.df, count).unsqueeze(-1) - torch.arange(self.point_shape[0]).to(root)
         diagonal = (2 * sample_gamma(df / 2, generator)).sqrt()
         factor = root @ (normal_like(root, generator).tril(-1) + torch.diag_embed(diagonal))
-        return symmetric(factor @ factor.mT)
+        x = symmetric(factor @ factor.mT)
+        # Nearly singular draws must stay positive definite once they are rounded to the dtype.
+        margin = 2 * self.point_shape[0] * torch.finfo(self.dtype).eps
+        return x + margin * torch.diag_embed(x.diagonal(0, -2, -1))

@@ -7,13 +7,19 @@ from torch_ksd.lightning.datamodules import (
     KeypointDataModule,
     PoseKeypointDataModule,
 )
+from torch_ksd.lightning.estimators import KSDEMModule, MKSDEModule
+from torch_ksd.lightning.points import PointsDataModule, RotationClustersDataModule
 from torch_ksd.lightning.pose import PoseModule
 
 __all__ = [
     "DepthDataModule",
     "IMUDataModule",
+    "KSDEMModule",
     "KeypointDataModule",
+    "MKSDEModule",
+    "PointsDataModule",
     "PoseKeypointDataModule",
     "PoseModule",
     "PredictionWriter",
+    "RotationClustersDataModule",
 ]

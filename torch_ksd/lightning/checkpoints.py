@@ -64,6 +64,7 @@ class RestorableModule(pl.LightningModule):
                 ) from None
         module: Self = super().load_from_checkpoint(checkpoint_path, map_location, **kwargs)
         saved = checkpoint["state_dict"]
-        if {v.dtype for v in saved.values() if v.is_floating_point()} == {torch.float64}:
+        tensors = [value for value in saved.values() if isinstance(value, torch.Tensor)]
+        if {value.dtype for value in tensors if value.is_floating_point()} == {torch.float64}:
             module.double().load_state_dict(saved, strict=False)  # Lightning rounded it to float32
         return module

@@ -28,7 +28,7 @@ class _Rows(TensorDataset):
         return self[torch.tensor(indices)]
 
 
-class _InMemoryDataModule(pl.LightningDataModule):
+class InMemoryDataModule(pl.LightningDataModule):
     """Builds each split on first use. Prediction runs on the test split."""
 
     def __init__(self, batch_size: int) -> None:
@@ -66,7 +66,7 @@ class _InMemoryDataModule(pl.LightningDataModule):
         return self._loader("test")
 
 
-class _GeneratedDataModule(_InMemoryDataModule):
+class _GeneratedDataModule(InMemoryDataModule):
     def __init__(
         self, sizes: tuple[int, int, int], wrong_labels: float, batch_size: int, seed: int
     ) -> None:
@@ -153,7 +153,7 @@ class DepthDataModule(_GeneratedDataModule):
         return depth_images(self.points, count, self.image_size, generator)
 
 
-class IMUDataModule(_InMemoryDataModule):
+class IMUDataModule(InMemoryDataModule):
     """Orientations from 15 inertial readings, as `torch_ksd.data.read_imu` gives them.
 
     Args:

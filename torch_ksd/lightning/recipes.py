@@ -4,7 +4,6 @@ A recipe can name only the classes listed here, so opening a checkpoint runs no 
 These names, and the classes' argument names, are part of the checkpoint format.
 """
 
-import inspect
 from typing import Any
 
 import geoopt
@@ -12,17 +11,15 @@ import torch
 from torch import Tensor
 
 import torch_ksd as tk
+from torch_ksd.densities.family import constructor_arguments
 from torch_ksd.networks import MLP, ConvNet
 
 _FAMILIES = [
-    tk.Bingham,
-    tk.Gaussian,
-    tk.MatrixFisher,
-    tk.RotationTranslation,
-    tk.StudentFisher,
-    tk.VonMises,
-    tk.VonMisesFisher,
-]
+    tk.Bingham, tk.BivariateVonMises, tk.Cayley, tk.FisherBingham, tk.Gaussian, tk.GrassmannBingham,
+    tk.GrassmannFisher, tk.MatrixBingham, tk.MatrixFisher, tk.MatrixFisherBingham,
+    tk.RiemannianNormal, tk.RotationTranslation, tk.StudentFisher, tk.VonMises, tk.VonMisesFisher,
+    tk.Wishart,
+]  # fmt: skip
 _SPACES = [tk.Grassmann, tk.MatrixGroup, tk.SE, tk.SO, tk.Torus, geoopt.Euclidean]
 _PLAIN_SPACES = [  # whose constructors' arguments do not concern their Killing fields
     geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact, geoopt.Sphere,
@@ -48,7 +45,7 @@ class ForeignObjectError(ValueError):
 
 
 def describe(value: Any) -> Any:
-    """The recipe of `value`. The listed classes keep each argument in an attribute of its name."""
+    """The recipe of `value`."""
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Tensor):
@@ -57,11 +54,15 @@ def describe(value: Any) -> Any:
         return [describe(entry) for entry in value]
     if any(value is cls for cls in _CLASSES.values()):
         return {"class": value.__name__}
+    if type(value) is geoopt.ProductManifold:
+        parts = [
+            [describe(m), list(shape)]
+            for m, shape in zip(value.manifolds, value.shapes, strict=True)
+        ]
+        return {"product": parts}
     if type(value) in _CLASSES.values():
-        signature = inspect.signature(type(value)).parameters.values()
-        names = [p.name for p in signature if p.kind is p.POSITIONAL_OR_KEYWORD]
-        names = [] if type(value) in _PLAIN_SPACES else names
-        arguments = {name: describe(getattr(value, name)) for name in names}
+        given = {} if type(value) in _PLAIN_SPACES else constructor_arguments(value)
+        arguments = {name: describe(argument) for name, argument in given.items()}
         recipe = {"class": type(value).__name__, "arguments": arguments}
         if isinstance(value, MLP | ConvNet):
             with torch.device("meta"):  # which spends neither memory nor random numbers
@@ -78,6 +79,8 @@ def rebuild(recipe: Any) -> Any:
         return [rebuild(entry) for entry in recipe]
     if not isinstance(recipe, dict):
         return recipe
+    if "product" in recipe:
+        return geoopt.ProductManifold(*((rebuild(m), tuple(s)) for m, s in recipe["product"]))
     if "foreign" in recipe or recipe["class"] not in _CLASSES:
         raise ForeignObjectError(recipe.get("foreign") or recipe["class"])
     cls = _CLASSES[recipe["class"]]

@@ -6,7 +6,14 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_ksd._tensors import first_failure, holds, pad_right, rounding_tolerance, widen
+from torch_ksd._tensors import (
+    first_failure,
+    full_precision,
+    holds,
+    pad_right,
+    rounding_tolerance,
+    widen,
+)
 from torch_ksd.manifolds._factored import Factored
 from torch_ksd.manifolds._pairs import Terms, centred, inverse_spread, squared_distances, weigh
 
@@ -175,6 +182,22 @@ class KillingFields(nn.Module):
         """A gradient in `x` of half the squared distance; None leaves it to autograd."""
         return None
 
+    @torch.jit.unused
+    def logarithm(self, x: Tensor, y: Tensor) -> Tensor:
+        """The tangent vector at `x` that `exponential` takes to `y`."""
+        tangent: Tensor = self.manifold.logmap(x, y)
+        return tangent
+
+    @torch.jit.unused
+    def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
+        point: Tensor = self.manifold.expmap(x, tangent)
+        return point
+
+    @torch.jit.unused
+    def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
+        """Tangent vectors as flat ones whose dot products are the metric's."""
+        return tangent.flatten(-self.point_ndim)
+
     # Checking points
 
     def fixed_shape(self) -> list[int] | None:
@@ -221,7 +244,11 @@ class KillingFields(nn.Module):
         """Points ready to compute with, or an error that names the first bad one."""
         self.check_shape(x, name)
         x = widen(x)
-        projected, defect = self.inspect(x)
+        if torch.jit.is_scripting():
+            projected, defect = self.inspect(x)
+        else:
+            with full_precision(x):
+                projected, defect = self.inspect(x)
         ok = defect <= rounding_tolerance()
         if not holds(ok, f"{name} holds a point that is not on {self.space}"):
             position, item = first_failure(ok, name)

@@ -165,6 +165,20 @@ class ProductFields(KillingFields):
             [f.adapter.squared_distance(f.take(x), f.take(y)) for f in self.factors]
         ).sum(0)
 
+    def logarithm(self, x: Tensor, y: Tensor) -> Tensor:
+        return torch.cat(
+            [f.flat(f.adapter.logarithm(f.take(x), f.take(y))) for f in self.factors], -1
+        )
+
+    def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
+        parts = [f.flat(f.adapter.exponential(f.take(x), f.take(tangent))) for f in self.factors]
+        return torch.cat(parts, -1)
+
+    def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
+        return torch.cat(
+            [f.adapter.orthonormal(f.take(x), f.take(tangent)) for f in self.factors], -1
+        )
+
     def fixed_shape(self) -> list[int] | None:
         return [self.size]
 

@@ -197,6 +197,10 @@ class SEFields(KillingFields):
         spin, shift = split_pose(self.manifold.logmap(x, y))
         return -join_blocks(spin, shift / self.length_scale**2)
 
+    def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
+        spin, shift = split_pose(tangent)
+        return join_blocks(spin, shift / self.length_scale).flatten(-2)
+
     def fixed_shape(self) -> list[int] | None:
         return [self.n + 1, self.n + 1]
 

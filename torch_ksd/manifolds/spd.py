@@ -28,9 +28,15 @@ def spd_log(x: Tensor) -> Tensor:
     return vectors @ log @ vectors.mT
 
 
+def _inverse_root(x: Tensor) -> Tensor:
+    root = torch.linalg.cholesky(x)
+    inverse: Tensor = torch.linalg.solve_triangular(root, identity_like(x), upper=False)
+    return inverse
+
+
 def _whitened(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """L⁻¹ and log(L⁻¹ Y L⁻ᵀ), for X = LLᵀ."""
-    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(x), identity_like(x), upper=False)
+    inverse = _inverse_root(x)
     return inverse, spd_log(symmetric(inverse @ y @ inverse.mT))
 
 
@@ -83,6 +89,20 @@ class SPDFields(KillingFields):
         inverse, log = _whitened(x, y)
         return -inverse.mT @ log @ inverse
 
+    def logarithm(self, x: Tensor, y: Tensor) -> Tensor:
+        root: Tensor = torch.linalg.cholesky(x)
+        return root @ _whitened(x, y)[1] @ root.mT
+
+    def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
+        root = torch.linalg.cholesky(x)
+        return symmetric(
+            root @ matrix_exp(self.orthonormal(x, tangent).unflatten(-1, x.shape[-2:])) @ root.mT
+        )
+
+    def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
+        inverse = _inverse_root(x)
+        return symmetric(inverse @ tangent @ inverse.mT).flatten(-2)
+
     def shape_problem(self, shape: list[int]) -> str:
         return "" if len(shape) >= 2 and shape[-1] == shape[-2] else "expected (..., N, N)"
 
@@ -96,7 +116,7 @@ class SPDFields(KillingFields):
         if defect < float("inf"):
             return too_far("it is not symmetric: relative to its largest entry, by", defect)
         least = float(torch.linalg.eigvalsh(symmetric(x))[0])
-        return f"it is not positive definite: its least eigenvalue is {least}"
+        return f"it is not positive definite to within rounding: its least eigenvalue is {least}"
 
     def placeholder(self, x: Tensor) -> Tensor:
         return identity_like(x)

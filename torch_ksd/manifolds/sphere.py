@@ -61,6 +61,7 @@ class SphereFields(KillingFields):
         n = x.shape[-1]
         if n * (n - 1) // 2 > MOST_COLUMNS:
             return None
+        x = unit(x)  # float32 lengths are off 1 by a bias, which the null's cancellation magnifies
         velocity, casimir = (gradient - (gradient * x).sum(-1, True) * x) / 2, (n - 1) / 2
         f = isometric_factors(x, self.differentiate(x, gradient), velocity, casimir, casimir)
         return weighted(
@@ -87,8 +88,18 @@ class SphereFields(KillingFields):
         return chord2 * _angle_over_chord(chord2, (x + y).norm(dim=-1)).square()
 
     def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
+        return -self.logarithm(x, y)
+
+    def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
+        angle2 = tangent.square().sum(-1, keepdim=True)
+        small = angle2 < 1e-8
+        angle = angle2.masked_fill(small, 1.0).sqrt()
+        cos = torch.where(small, 1 - angle2 / 2, angle.cos())
+        return cos * x + torch.where(small, 1 - angle2 / 6, angle.sin() / angle) * tangent
+
+    def logarithm(self, x: Tensor, y: Tensor) -> Tensor:
         chord2, opposite = (x - y).square().sum(-1, True), (x + y).norm(dim=-1, keepdim=True)
-        tangent = x - y - chord2 / 2 * x  # of length sin θ = ‖x − y‖ ‖x + y‖/2
+        tangent = y - x + chord2 / 2 * x  # of length sin θ = ‖x − y‖ ‖x + y‖/2
         antipodal = opposite < 8 * torch.finfo(x.dtype).eps
         stretch = 2 * _angle_over_chord(chord2, opposite) / opposite.masked_fill(antipodal, 1.0)
         return tangent * stretch.masked_fill(antipodal, 0.0)

@@ -122,11 +122,24 @@ class StiefelFields(FrameFields):
         The geodesic distance has no closed form. This one agrees with it to second order, is
         invariant, and is infinite where I + YᵀX is singular.
         """
-        top = y.mT @ x
-        inverse = torch.linalg.inv_ex(identity_like(top) + top)[0]
-        spin, tilt = inverse - inverse.mT, (x - y @ top) @ inverse
-        squared = 4 * (self.spin_weight * spin.square().sum((-2, -1)) + tilt.square().sum((-2, -1)))
+        squared = self.orthonormal(y, self.logarithm(y, x)).square().sum(-1)
         return squared.nan_to_num(torch.inf, torch.inf)
+
+    def logarithm(self, x: Tensor, y: Tensor) -> Tensor:
+        """The Cayley lift, with `x` taken as the origin so that no block of it is singled out."""
+        top = x.mT @ y
+        inverse: Tensor = torch.linalg.inv_ex(identity_like(top) + top)[0]
+        return 2 * (x @ (inverse.mT - inverse) + (y - x @ top) @ inverse)
+
+    def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
+        """The Cayley retraction, which undoes `logarithm`."""
+        spin = x.mT @ tangent / 2
+        tilt = tangent / 2 - x @ spin
+        inverse: Tensor = torch.linalg.inv(identity_like(spin) - skew(spin) + tilt.mT @ tilt)
+        return 2 * (x + tilt) @ inverse - x
+
+    def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
+        return (tangent - (1 - math.sqrt(self.spin_weight)) * x @ (x.mT @ tangent)).flatten(-2)
 
 
 register_killing_fields(geoopt.Stiefel, StiefelFields)

@@ -7,9 +7,8 @@ Any positive semi-definite kernel gives a valid discrepancy. With landmarks Z it
 from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds._factored import distance_features
 from torch_ksd.manifolds._pairs import squared_distances
 from torch_ksd.stein.blocks import (
@@ -19,11 +18,11 @@ from torch_ksd.stein.blocks import (
     Workers,
     accumulator,
     differentiate,
-    learnt_tensors,
 )
 from torch_ksd.stein.dense import SteinKernel
-from torch_ksd.stein.factored import exponent_scale, gaussian_rate, tile_dtype
+from torch_ksd.stein.factored import exponent_scale, tile_dtype
 from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks
+from torch_ksd.stein.products import Profile
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.tiled import tile_pairs, tiled_sum
 
@@ -34,33 +33,14 @@ class ToleranceError(ValueError):
     """`method="linear"` cannot reach its tolerance on this sample."""
 
 
-class _Profile(nn.Module):
-    """`Kernel.profile` as a `forward`, which `functional_call` needs."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.kernel.profile(u)
-
-
 class _Moments:
     """μ `(L, m)` and Σ w_i² k_p(x_i, x_i) of one sample, as a sum over chunks of it."""
 
     def __init__(self, stein: SteinKernel, landmarks: Landmarks, dtype: torch.dtype) -> None:
-        self.fields, self.profile, self.dtype = stein.fields, _Profile(stein.kernel), dtype
+        self.fields, self.profile, self.dtype = stein.fields, Profile(stein.kernel), dtype
         self.centre, self.points = landmarks.centre, landmarks.points - landmarks.centre
-        self.learnt = learnt_tensors(self.profile)
-        self.rate = None if self.learnt else gaussian_rate(stein.kernel)
+        self.learnt, self.rate = self.profile.learnt, self.profile.rate
         self.height = tile_pairs(self.points) // len(self.points)
-
-    def _profiles(self, u: Tensor, tensors: Outputs) -> tuple[Tensor, Tensor, Tensor]:
-        replaced = dict(zip(self.learnt, tensors, strict=True))
-        profiles: tuple[Tensor, Tensor, Tensor] = torch.func.functional_call(
-            self.profile, replaced, (u,)
-        )
-        return profiles
 
     def _tiles(self, e: Tensor, z: Tensor, tensors: Outputs) -> Iterator[tuple[Tensor, ...]]:
         """φ and φ′ between strips of the points and the landmarks; φ alone if it is Gaussian."""
@@ -69,7 +49,7 @@ class _Moments:
         )
         for strip in left.split(self.height):
             u = strip @ right.T
-            yield (u.exp2_(),) if self.rate else self._profiles(u, tensors)
+            yield (u.exp2_(),) if self.rate else self.profile.at(u, tensors)
 
     def chunk(self, block: Block, *pieces: Tensor) -> Outputs:
         gradient, x, w, stretch = (piece.to(self.points) for piece in pieces[:4])
@@ -91,7 +71,7 @@ class _Moments:
         outward = sums[count : 2 * count] - (sums[2 * count :].unflatten(0, (count, -1)) * z.T).sum(
             1
         )
-        peak, slope, _ = self._profiles(e.new_zeros(()), pieces[4:])
+        peak, slope, _ = self.profile.at(e.new_zeros(()), pieces[4:])
         diagonal = peak * scores.square().sum() - 2 * slope * tangents.square().sum()
         return [sums[:count] + 2 * (self.rate or 1.0) * outward, diagonal]
 

@@ -85,7 +85,7 @@ def read_sample(p: Density, x: Tensor, weights: Tensor | None) -> Sample:
         if weights is None
         else p.fields.checked_sample(x, "x", weights > 0)
     )
-    gradient = _gradient(p, x.expand(*batch, *x.shape[-ndim - 1 :]))
+    gradient = p.gradient(x.expand(*batch, *x.shape[-ndim - 1 :]))
     if weights is not None:
         absent = pad_right(weights == 0, weights.dim() + ndim)
         gradient = gradient.masked_fill(absent & ~gradient.isfinite(), 0)
@@ -94,13 +94,3 @@ def read_sample(p: Density, x: Tensor, weights: Tensor | None) -> Sample:
     return Sample(
         x.to(gradient.dtype).expand_as(gradient), gradient, weights.expand(gradient.shape[:-ndim])
     )
-
-
-def _gradient(p: Density, x: Tensor) -> Tensor:
-    """`p.gradient` for points whose batch has more axes than the density's, in front of them."""
-    own = len(p.batch_shape)
-    extra = x.dim() - p.fields.point_ndim - 1 - own
-    if own == 0 or extra == 0:
-        return p.gradient(x)
-    front, behind = tuple(range(extra)), tuple(range(own, own + extra))
-    return p.gradient(x.movedim(front, behind)).movedim(behind, front)

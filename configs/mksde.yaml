@@ -1,0 +1,27 @@
+# Fit generated rotations. For your own: --data torch_ksd.lightning.PointsDataModule --data.points FILE
+model:
+  class_path: torch_ksd.lightning.MKSDEModule
+  init_args:
+    family: torch_ksd.MatrixFisher
+data:
+  class_path: torch_ksd.lightning.RotationClustersDataModule
+  init_args:
+    concentrations: [5.0]
+    shares: [1.0]
+seed_everything: 0
+trainer:
+  max_epochs: 50
+  log_every_n_steps: 1
+  logger:
+    class_path: pytorch_lightning.loggers.CSVLogger
+    init_args:
+      save_dir: runs
+      name: mksde
+  callbacks:
+    - class_path: pytorch_lightning.callbacks.EarlyStopping
+      init_args:
+        monitor: val_ksd
+        patience: 10
+    - class_path: pytorch_lightning.callbacks.ModelCheckpoint
+      init_args:
+        filename: last

@@ -1,0 +1,202 @@
+"""The accuracy, coverage and speed of the estimators.
+
+python examples/benchmarks/estimators.py [--parts ...] [--palaeomagnetism FILE] [--quick]
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+
+import geoopt
+import numpy as np
+import torch
+from statistic_speed import kilobytes
+from torch import Tensor
+
+import torch_ksd as tk
+from torch_ksd.densities._fisher_so3 import bingham_energies, log_scaled_normalizer
+from torch_ksd.manifolds._rotations import proper_svd
+
+
+def diag(*entries: float) -> Tensor:
+    return torch.diag(torch.tensor(entries, dtype=torch.float64))
+
+
+def table(*header: str) -> Callable[..., None]:
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    return lambda *cells: print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
+
+
+def seconds(function: Callable[..., object], *arguments: object, repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function(*arguments)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def exact_mle(x: Tensor) -> Tensor:
+    """The matrix Fisher MLE: Newton's method on the singular values, with the exact normaliser."""
+    u, moments, v = proper_svd(x.mean(-3))
+    sigma = torch.zeros_like(moments)
+    for _ in range(50):
+        sigma.requires_grad_()
+        total = (sigma.sum(-1) + log_scaled_normalizer(bingham_energies(sigma))).sum()
+        (mean,) = torch.autograd.grad(total, sigma, create_graph=True)
+        rows = [torch.autograd.grad(m.sum(), sigma, retain_graph=True)[0] for m in mean.unbind(-1)]
+        step = torch.linalg.solve(torch.stack(rows, -1), moments - mean).detach()
+        sigma = sigma.detach() + step
+        if step.abs().max() < 1e-7:
+            return u * sigma.unsqueeze(-2) @ v.mT
+    raise RuntimeError("Newton's method did not converge")
+
+
+def efficiency(quick: bool) -> None:
+    row = table("F", "MKSDE RMSE", "With τ = 1", "Exact MLE", "Default over MLE")
+    for sigma in [(1, 1, 1), (5, 5, 5), (25, 5, 1)]:
+        F = diag(*sigma)
+        x = tk.MatrixFisher(F).sample((2 if quick else 500, 500))
+        fits = [
+            tk.mksde(tk.MatrixFisher, x, kernel=k).density.F for k in (None, tk.GaussianKernel())
+        ]
+        errors = [(G - F).square().sum((1, 2)).mean().sqrt().item() for G in [*fits, exact_mle(x)]]
+        row(f"diag{sigma}", *errors, errors[0] / errors[2])
+
+
+def families() -> dict[str, tk.Density]:
+    eye, spd = torch.eye(4, dtype=torch.float64), geoopt.SymmetricPositiveDefinite()
+    A, B, R, frame = diag(4, 1, -2), diag(1, 0.4), eye[:3, :3], eye[:3, :2]
+    gaussian = tk.Gaussian(R[0], diag(1, 2, 0.5))
+    cubic = tk.ExponentialFamily(geoopt.Sphere(), lambda x: x**3, point_shape=(3,))
+    return {
+        "MatrixFisher, SO(3)": tk.MatrixFisher(diag(8, 4, 1)),
+        "MatrixFisher, Stiefel": tk.MatrixFisher(5 * frame @ B),
+        "VonMisesFisher": tk.VonMisesFisher(5 * R[0]),
+        "Bingham": tk.Bingham(A),
+        "FisherBingham": tk.FisherBingham(A / 2, 2 * R[1]),
+        "GrassmannBingham": tk.GrassmannBingham(A, 2),
+        "VonMises": tk.VonMises(R[0, :2], B.diag() * 4),
+        "Wishart": tk.Wishart(12, B),
+        "Gaussian": gaussian,
+        "RotationTranslation": tk.RotationTranslation(tk.MatrixFisher(5 * R), gaussian),
+        "ExponentialFamily": cubic(A.diag() / 2),
+        "RiemannianNormal, SO(3)": tk.RiemannianNormal(tk.SO(3), R, 0.5),
+        "RiemannianNormal, sphere": tk.RiemannianNormal(geoopt.Sphere(), R[0], 0.5),
+        "RiemannianNormal, Stiefel": tk.RiemannianNormal(geoopt.Stiefel(), frame, 0.4),
+        "RiemannianNormal, Grassmann": tk.RiemannianNormal(tk.Grassmann(), frame, 0.3),
+        "RiemannianNormal, SPD": tk.RiemannianNormal(spd, B, 0.4),
+        "Cayley": tk.Cayley(R, 8.0),
+        "StudentFisher": tk.StudentFisher(diag(8, 4, 1)),
+        "BivariateVonMises": tk.BivariateVonMises(R[0, :2], B.diag() * 4, 1.5),
+        "MatrixBingham": tk.MatrixBingham(A, B),
+        "MatrixFisherBingham": tk.MatrixFisherBingham(2 * frame, A, B),
+    }
+
+
+def coverage(quick: bool, names: list[str] | None = None) -> None:
+    """The error is that of the score on fresh draws, which no choice of parameters affects."""
+    row = table("Family", "95% regions cover", "Power of n in the error", "Converged")
+    trials, sizes = (4, (100, 200)) if quick else (300, (250, 1000))
+    for name, p in list(families().items())[: 2 if quick else None]:
+        if names and not any(part in name for part in names):
+            continue
+        x, fresh, errors = p.sample((trials, sizes[1])), p.sample((1, 300)), []
+        for n in sizes:
+            fit = tk.mksde(getattr(p, "family", type(p)), x[:, :n], manifold=p.manifold)
+            gap = fit.density.score(fresh.expand(trials, *fresh.shape[1:])) - p.score(fresh)
+            errors.append(gap.square().sum(-1).mean().sqrt().item())
+        covered = (fit.confidence_level(p) <= 0.95).double().mean()
+        power = math.log(errors[1] / errors[0]) / math.log(sizes[1] / sizes[0])
+        row(name, f"{covered:.1%}", f"{power:.2f}", f"{fit.converged.double().mean():.0%}")
+
+
+def speed(quick: bool) -> None:
+    row, p = (
+        table("Samples", "n", "MKSDE seconds", "Exact MLE seconds"),
+        tk.MatrixFisher(diag(25, 5, 1)),
+    )
+    for batch, repeats in [(1, 15), (2 if quick else 1000, 1)]:
+        x = p.sample((batch, 500))
+        row(
+            batch,
+            500,
+            seconds(tk.mksde, tk.MatrixFisher, x, repeats=repeats),
+            seconds(exact_mle, x, repeats=repeats),
+        )
+    for n in [5000] if quick else [10**5, 10**6]:
+        x = torch.cat([p.sample(5000).float() for _ in range(n // 5000)])
+        took = seconds(lambda x: tk.mksde(tk.MatrixFisher, x, method="linear"), x)
+        row(1, f"{n:,}, linear", took, seconds(exact_mle, x.double()))
+    print(f"\nPeak memory of this process: {kilobytes('VmHWM') / 2**20:.2f} GB")
+
+
+def stifme(quick: bool) -> None:
+    """The batch mean is brought up to date after every point, starting from where it was."""
+    manifold, truth = geoopt.Stiefel(), torch.eye(50, 10, dtype=torch.float64)
+    fields, n = tk.killing_fields(manifold), 10 if quick else 300
+    row = table("Estimator", "Error, over 20 streams", "Seconds for one stream")
+    x = fields.exponential(
+        truth, fields.tangent_part(truth, 0.05 * torch.randn(20, n, 50, 10).double())
+    )
+
+    def one_pass(x: Tensor) -> None:
+        running = tk.InductiveMean(manifold)
+        for point in x:
+            running.update(point)
+
+    def warm_started(x: Tensor) -> None:
+        mean = x[0]
+        for count in range(2, n + 1):
+            mean = tk.frechet_mean(manifold, x[:count], initial=mean).mean
+
+    means = tk.InductiveMean(manifold).update(x).mean, tk.frechet_mean(manifold, x).mean
+    for name, mean, stream in zip(
+        ("StiFME", "Batch"), means, (one_pass, warm_started), strict=True
+    ):
+        row(name, fields.squared_distance(mean, truth).mean().sqrt().item(), seconds(stream, x[0]))
+
+
+def palaeomagnetism(path: str) -> None:
+    row = table("Sites", "Fit", "Declination", "Inclination", "κ")
+    sites = np.genfromtxt(path, delimiter=",", names=True, dtype=None)
+    for group in ("normal", "reversed"):
+        dec, inc = (
+            torch.tensor(np.radians(sites[sites["group"] == group][k])) for k in ("dec", "inc")
+        )
+        x = torch.stack([inc.cos() * dec.cos(), inc.cos() * dec.sin(), inc.sin()], -1)
+        fit, total = tk.mksde(tk.VonMisesFisher, x), x.sum(0)
+        mode = fit.density.mode
+        error = (mode @ fit.covariance @ mode).sqrt()
+        for name, v, kappa in [
+            (
+                "Fisher's statistics",
+                total / total.norm(),
+                f"{(len(x) - 1) / (len(x) - total.norm()):.1f}",
+            ),
+            ("MKSDE", mode, f"{fit.density.concentration:.1f} ± {error:.1f}"),
+        ]:
+            angles = math.degrees(math.atan2(v[1], v[0])) % 360, math.degrees(math.asin(v[2]))
+            row(f"{len(x)} {group}", name, *(f"{angle:.1f}°" for angle in angles), kappa)
+
+
+def main() -> None:
+    parts = {f.__name__: f for f in (speed, efficiency, coverage, stifme)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
+    parser.add_argument("--palaeomagnetism", help="a table of sites with dec, inc and group")
+    parser.add_argument("--quick", action="store_true", help="only check that it runs")
+    options = parser.parse_args()
+    for name in options.parts:
+        torch.manual_seed(0)
+        parts[name](options.quick)
+    if options.palaeomagnetism:
+        palaeomagnetism(options.palaeomagnetism)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+import math
+
+import geoopt
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_ksd as tk
+from tests.families import turned, vector
+from tests.helpers import diag, turn
+from tests.spaces import SPD
+from torch_ksd.data.tables import read_columns
+
+
+def test_an_overlapping_mixture_of_rotations_is_recovered_from_a_poor_start():
+    modes = [diag(1, 1, 1), turn(0, 0, 0.9)]
+    truth = tk.Mixture([tk.MatrixFisher(5 * modes[0]), tk.MatrixFisher(10 * modes[1])], [0.3, 0.7])
+    poor = tk.Mixture([tk.MatrixFisher(turn(*v)) for v in [(1, 0, -0.5), (0, -1, 1)]], [0.8, 0.2])
+    fit = tk.ksd_em(tk.MatrixFisher, truth.sample(2000), initial=poor)
+    order = fit.weights.argsort()
+    assert fit.converged
+    assert_close(fit.weights[order], vector(0.3, 0.7), atol=0.05, rtol=0)
+    for k, mode in zip(order, modes, strict=True):
+        assert tk.metrics.angular_error(fit.components[k], mode) < 5
+    assert_close(fit.weights, fit.responsibilities.mean(0), atol=1e-3, rtol=0)
+
+
+MIXTURES = {
+    "axes": lambda: [tk.Bingham(diag(8, 0, 0)), tk.Bingham(diag(0, 20, 0))],
+    "tensors": lambda: [
+        tk.RiemannianNormal(SPD, 1e-3 * diag(1, 1), 0.2),
+        tk.RiemannianNormal(SPD, 1e-3 * turned(3, 1), 0.4),
+    ],
+    "angles": lambda: [tk.VonMises(vector(3, 0), 3.0), tk.VonMises(vector(-2, 2), 8.0)],
+}
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_mixtures_are_recovered_with_or_without_a_closed_form_normaliser(name):
+    parts = MIXTURES[name]()
+    x = torch.cat([parts[0].sample(200), parts[1].sample(400)]).float()
+    fit = tk.ksd_em(type(parts[0]), x, manifold=parts[0].manifold, restarts=2, tolerance=1e-3)
+    order = fit.weights.argsort()
+    assert fit.responsibilities.dtype == fit.density.dtype == torch.float32
+    assert_close(fit.weights[order], torch.tensor([1, 2]) / 3, atol=0.06, rtol=0)
+    assert (
+        fit.responsibilities[:, order].argmax(-1) == (torch.arange(600) >= 200)
+    ).float().mean() > 0.9
+
+
+def test_a_component_that_collapses_is_dropped_with_a_warning():
+    x = torch.cat([tk.VonMisesFisher(vector(0, 0, 200)).sample(100), vector(0, 0, -1).expand(3, 3)])
+    with pytest.warns(UserWarning, match="collapsed from every start; fitting 1"):
+        fit = tk.ksd_em(tk.VonMisesFisher, x)
+    assert len(fit.components) == 1
+
+
+def test_helices_and_sheets_are_found_in_a_protein(shared):
+    x = read_columns(shared / "data/protein_tim8/tim8.csv", ["phi", "psi"])[0]
+    fit = tk.ksd_em(tk.VonMises, x, components=4)
+    modes = torch.stack(
+        [p.mode for p, w in zip(fit.components, fit.weights, strict=True) if w > 0.15]
+    )
+    for textbook, within in [((-63, -43), 10), ((-105, 135), 25)]:
+        distances = tk.Torus().dist(modes, vector(*textbook).deg2rad())
+        assert math.degrees(distances.min()) < within
+
+
+def test_a_principal_geodesic_is_recovered_from_a_rough_start():
+    sphere, north = geoopt.Sphere(), vector(0, 0, 1)
+    centres = sphere.expmap(north, torch.randn(400, 1).double() * vector(0.5, 0, 0))
+    x = tk.RiemannianNormal(sphere, centres, 0.15).sample()
+    mean = sphere.projx(vector(0.1, 0.2, 1))
+    start = tk.ProbabilisticPGA(
+        sphere, mean, sphere.proju(mean, vector(0.2, 0.15, 0))[None], 0.3, nodes=25
+    )
+    fit = tk.latent_ksd_em(start, x)
+    assert fit.converged
+    # The standard errors are 0.026 for the mean, 0.019 for the length and 0.005 for σ.
+    assert_close(fit.model.mean, north, atol=0.1, rtol=0)
+    assert_close(fit.model.directions[0], vector(0.5, 0, 0), atol=0.08, rtol=0)
+    assert fit.model.sigma.item() == pytest.approx(0.15, abs=0.025)
+    assert start.sigma.item() == pytest.approx(0.3)

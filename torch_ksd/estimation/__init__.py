@@ -1,0 +1,1 @@
+"""Fitting densities and summarising points: MKSDE, KSD-EM, Fréchet means."""

@@ -1,0 +1,200 @@
+"""KSD-EM for mixtures.
+
+Equation (10) of Qu, Fan and Vemuri compares the posterior at θ with the posterior at the present
+θ, so the present θ minimises it and nothing moves. Here the E-step's weights are kept, and the
+M-step minimises the weighted KSD of the points themselves: one weighted MKSDE a component.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import require_tensors
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.bingham import Bingham
+from torch_ksd.densities.composite import Mixture
+from torch_ksd.densities.family import rebuilt
+from torch_ksd.estimation.mksde import IdentificationError, fit_model, read_data
+from torch_ksd.estimation.models import Data, resolve_family
+from torch_ksd.estimation.summaries import spread_seeds
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.statistics import Plan
+
+_DRAWS, _TRIAL_STEPS = 4096, 10
+
+
+class MixtureFit(NamedTuple):
+    components: list[Density]
+    weights: Tensor
+    responsibilities: Tensor
+    """`(n, K)`."""
+    density: Mixture
+    log_likelihood: Tensor
+    """The weighted mean; up to a constant where the family's normaliser has no closed form."""
+    converged: bool
+    steps: int
+
+
+class _Normalisers:
+    """Log-normalisers for a family that has no closed form, relative to one broad member of it.
+
+    Each is tied to that member by bridge sampling, and then follows its component by importance
+    sampling from the same draws for as long as those fit, so that EM sees no fresh noise.
+    """
+
+    def __init__(self, broad: Density) -> None:
+        self.generator = torch.Generator(broad.device).manual_seed(0)
+        self.broad, self.broad_draws = broad, broad.sample(_DRAWS, self.generator)
+        self.anchors: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __call__(self, k: int, p: Density) -> Tensor:
+        if k in self.anchors:
+            draws, log_density = self.anchors[k]
+            ratios = p.unnormalized_log_prob(draws) - log_density
+            if ratios.softmax(0).square().sum() < 4 / _DRAWS:
+                return ratios.logsumexp(0) - math.log(_DRAWS)
+        draws = p.sample(_DRAWS, self.generator)
+        own, other = (
+            p.unnormalized_log_prob(x) - self.broad.unnormalized_log_prob(x)
+            for x in (draws, self.broad_draws)
+        )
+        estimate = own.median()
+        for _ in range(100):  # Meng and Wong's optimal bridge
+            logsigmoid = torch.nn.functional.logsigmoid
+            estimate = (
+                estimate
+                + logsigmoid(other - estimate).logsumexp(0)
+                - logsigmoid(estimate - own).logsumexp(0)
+            )
+        self.anchors[k] = draws, p.unnormalized_log_prob(draws) - estimate
+        return estimate
+
+
+class _Problem:
+    def __init__(
+        self, family: object, data: Data, kernel: Kernel | None, plan: Plan, tolerance: float
+    ) -> None:
+        self.make = resolve_family(family, data.x, data.fields.manifold)[0]
+        self.data, self.kernel, self.plan, self.tolerance = data, kernel, plan, tolerance
+        self.x, self.weights = data.x[0], data.weights[0]
+        (broad,) = self.maximise(torch.ones_like(self.weights).unsqueeze(-1))
+        self.normalisers = None if broad.exactly_normalised else _Normalisers(broad)
+
+    def maximise(self, responsibilities: Tensor) -> list[Density]:
+        weights = normalised(self.weights * responsibilities.T)
+        data = Data(self.data.fields, self.x.expand(len(weights), *self.x.shape), weights)
+        model = self.make(data)
+        # A component that holds fewer points than it has parameters is about to collapse onto them.
+        if not (weights.any(-1) & (weights.square().sum(-1) * model.start.shape[-1] < 1)).all():
+            raise IdentificationError("a component has too few points")
+        fit = fit_model(model, data, self.kernel, self.plan, 20, weights.new_empty(len(weights)))
+        return [rebuilt(fit.density, (), torch.float64, k) for k in range(len(weights))]
+
+    def expect(self, components: list[Density], shares: Tensor, steps: int) -> MixtureFit:
+        logs = None
+        if self.normalisers is not None:
+            logs = torch.stack([self.normalisers(k, p) for k, p in enumerate(components)])
+        mixture = Mixture(components, shares, logs)
+        value = (self.weights * mixture.unnormalized_log_prob(self.x))[self.weights > 0].sum()
+        responsibilities = mixture.responsibilities(self.x)
+        return MixtureFit(
+            components, mixture.weights, responsibilities, mixture, value, False, steps
+        )
+
+    def run(self, responsibilities: Tensor, steps: range) -> MixtureFit:
+        for step in steps:
+            fit = self.expect(
+                self.maximise(responsibilities), self.weights @ responsibilities, step + 1
+            )
+            if (
+                self.weights @ (fit.responsibilities - responsibilities).abs().amax(-1)
+                < self.tolerance
+            ):
+                return fit._replace(converged=True)
+            responsibilities = fit.responsibilities
+        return fit
+
+    def seeded(self, count: int, axial: bool, generator: torch.Generator | None) -> Tensor:
+        """Responsibilities from Euclidean k-means on the embedding."""
+        features = self.data.fields.embed(self.x)
+        features = (features[:, None] * features[..., None]).flatten(1) if axial else features
+        centres = features[spread_seeds(features, self.weights, count, generator)]
+        for _ in range(10):
+            members = torch.eye(count).to(features)[torch.cdist(features, centres).argmin(-1)]
+            centres = normalised(self.weights * members.T) @ features
+        return members
+
+    def search(self, starts: Sequence[Tensor], max_steps: int) -> MixtureFit | None:
+        """A few steps from each start, then the rest from the best that does not collapse."""
+        trials = []
+        for start in starts:
+            with suppress(IdentificationError):
+                trials.append(self.run(start, range(min(_TRIAL_STEPS, max_steps))))
+        for fit in sorted(trials, key=lambda fit: -fit.log_likelihood.item()):
+            if fit.converged or fit.steps == max_steps:
+                return fit
+            with suppress(IdentificationError):
+                return self.run(fit.responsibilities, range(fit.steps, max_steps))
+        return None
+
+
+def ksd_em(
+    family: object,
+    x: Tensor,
+    components: int = 2,
+    generator: torch.Generator | None = None,
+    *,
+    weights: Tensor | None = None,
+    manifold: geoopt.Manifold | None = None,
+    kernel: Kernel | None = None,
+    initial: Mixture | None = None,
+    restarts: int = 4,
+    max_steps: int = 500,
+    tolerance: float = 1e-5,
+    method: str = "auto",
+) -> MixtureFit:
+    """A mixture of `components` members of `family`, fitted to one sample `x` `(n, *point)`.
+
+    `family`, `weights`, `manifold`, `kernel` and `method` are as for `mksde`. It starts from
+    `initial`, or from the best of `restarts` k-means seedings, and stops when a step moves the
+    responsibilities by less than `tolerance` on average. If a component collapses from every
+    start, it warns and fits one fewer.
+    """
+    require_tensors(x=x)
+    if min(components, restarts, max_steps) < 1:
+        raise ValueError("components, restarts and max_steps must each be at least 1")
+    fields = killing_fields(resolve_family(family, x, manifold)[1])
+    with torch.no_grad():
+        data, like = read_data(fields, x, weights, None)
+        if like.dim() > 0:
+            raise ValueError(f"ksd_em takes one sample (n, *point), got x {list(x.shape)}")
+        problem, fit = (
+            _Problem(family, data, kernel, Plan(method=method).checked(), tolerance),
+            None,
+        )
+        if initial is not None:
+            components = len(initial.components)
+            fit = problem.search([initial.responsibilities(problem.x)], max_steps)
+        while fit is None:
+            starts = [
+                problem.seeded(components, family is Bingham, generator) for _ in range(restarts)
+            ]
+            fit = problem.search(starts, max_steps)
+            if fit is None:
+                components -= 1
+                warnings.warn(
+                    f"a component collapsed from every start; fitting {components}", stacklevel=2
+                )
+        parts = [rebuilt(p, (), like.dtype) for p in fit.components]
+        logs = None if problem.normalisers is None else fit.density.log_normalizers
+        mixture = Mixture(parts, fit.weights, logs)
+    values = fit.responsibilities.to(like.dtype), mixture, fit.log_likelihood.to(like.dtype)
+    return MixtureFit(parts, mixture.weights, *values, fit.converged, fit.steps)

@@ -1,0 +1,170 @@
+"""The V-statistic as a quadratic in a change of θ, and each point's share in its gradient.
+
+With S = ∂s/∂θ, the statistic at θ + δ is δᵀAδ + 2bᵀδ + c, exactly so for an exponential family.
+A and b come from the test functions h(x) = Σ_z k(x, z) α_z. For the exact sum the centres z are the
+points, and α = w S. For the linear-time one they are landmarks, and α = K_ZZ⁻¹ Σ w_i k(z, x_i) S_i.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd.estimation.models import NARROW, Data, Model
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds._pairs import inverse_spread, squared_distances
+from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd.stein.dense import SteinKernel
+from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks
+from torch_ksd.stein.products import kernel_products
+from torch_ksd.stein.sample import Sample
+
+_CHUNK_NUMBERS = 1 << 22
+_DIFFERENCE = 1e-5
+
+
+class FittingKernel(SteinKernel):
+    """With no kernel named, a Gaussian whose width follows the sample's spread in every factor."""
+
+    def __init__(self, fields: KillingFields, kernel: Kernel | None, width: float = NARROW) -> None:
+        super().__init__(fields, kernel)
+        self.width = width
+
+    def factor_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        usual = super().factor_weights(x, weights)
+        if not self.automatic:
+            return usual
+        embedded, count = self.fields.embed(x), usual.shape[-1]
+        masks = [self.fields.entry_weights(x[0], row) for row in torch.eye(count).to(x)]
+        spreads = [inverse_spread(mask * embedded, weights, x.new_ones(1)) for mask in masks]
+        return self.width * torch.cat(spreads, -1)
+
+
+class Quadratic(NamedTuple):
+    A: Tensor
+    b: Tensor
+    alpha: Tensor
+    """`(B, centres, L, K + 1)`: the coefficients of h, and last those of the Stein witness."""
+
+
+class Equations:
+    def __init__(self, model: Model, data: Data, kernel: Kernel | None, linear_time: bool) -> None:
+        self.model, self.data, self.fields = model, data, data.fields
+        self.stein = FittingKernel(data.fields, kernel, model.width)
+        self.factors = self.stein.factor_weights(data.x, data.weights).expand(len(data.x), -1)
+        roots = self.factors.sqrt()
+        self.stretch = torch.stack([self.fields.entry_weights(data.x[0], row) for row in roots])[
+            :, None
+        ]
+        self.centre = data.mean(self.fields.embed(data.x)).unsqueeze(1)
+        self.exact = not linear_time or data.x.shape[1] <= MOST_LANDMARKS
+        self.centres = self.embed(data.x) if self.exact else self._landmarks()
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self.stretch * (self.fields.embed(x) - self.centre)
+
+    def _landmarks(self) -> Tensor:
+        """Any landmarks give a valid kernel, and so a consistent fit. More only bring it nearer."""
+        chosen = []
+        with torch.no_grad():
+            for x, weights, stretch in zip(
+                self.data.x, self.data.weights, self.stretch, strict=True
+            ):
+                flat = Sample(x, x.new_zeros(()).expand_as(x), weights)
+                chosen.append(Landmarks(self.stein, flat, stretch[0], 4096))
+                chosen[-1].grow(1e-4)
+        count = min(len(landmarks.points) for landmarks in chosen)
+        return self.stretch * (torch.stack([each.points[:count] for each in chosen]) - self.centre)
+
+    def scores(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """s `(B, n, L)` and S `(B, n, L, K)` at `theta`."""
+        steps = torch.ones_like(theta) if self.model.linear else _DIFFERENCE * (1 + theta.abs())
+        moves = torch.diag_embed(steps).transpose(0, 1)
+        others = [theta + moves] if self.model.linear else [theta + moves, theta - moves]
+        scores = self.fields.score(x, self.model.gradient(torch.cat([theta[None], *others]), x))
+        ahead, behind = (scores[1:], scores[0]) if self.model.linear else scores[1:].chunk(2)
+        slopes = (ahead - behind).movedim(0, -1) / (len(others) * steps[:, None, None])
+        return scores[0], slopes
+
+    def chunks(self, columns: int) -> Iterator[tuple[Tensor, Tensor]]:
+        size = max(64, _CHUNK_NUMBERS // (len(self.data.x) * columns))
+        return zip(self.data.x.split(size, 1), self.data.weights.split(size, 1), strict=True)
+
+    def _tangents(self, x: Tensor) -> Tensor:
+        return self.stretch.unsqueeze(-2) * self.fields.embedded_fields(x)
+
+    def quadratic(self, theta: Tensor) -> Quadratic:
+        parts, mu = [], self.centres.new_zeros(())
+        z = self.centres.unsqueeze(-2)
+        for x, w in self.chunks(theta.shape[-1] * self.data.x[0, 0].numel()):
+            (s, S), e, J = self.scores(theta, x), self.embed(x), self._tangents(x)
+            plain = w[..., None, None] * torch.cat([S, s.unsqueeze(-1)], -1)
+            sloped = w[..., None, None] * torch.cat([J, J @ e.unsqueeze(-1)], -1)
+            sums = kernel_products(
+                self.stein.kernel, self.centres, e, plain.flatten(2), sloped.flatten(2)
+            )
+            smoothed, slopes = (part.unflatten(-1, (s.shape[-1], -1)) for part in sums)
+            outward = 2 * (slopes[..., -1] - (slopes[..., :-1] * z).sum(-1))
+            mu = mu + smoothed + torch.nn.functional.pad(outward.unsqueeze(-1), (S.shape[-1], 0))
+            parts += [plain] if self.exact else []
+        if self.exact:
+            alpha = torch.cat(parts, 1)
+            alpha = torch.cat([alpha[..., :-1], mu[..., -1:]], -1)
+        else:
+            gram = self.stein.kernel(squared_distances(self.centres, self.centres).clamp_min(0))
+            root = torch.linalg.cholesky(gram + 1e-11 * torch.diag_embed(gram.diagonal(0, 1, 2)))
+            alpha = torch.cholesky_solve(mu.flatten(2), root).view(mu.shape)
+        products = alpha[..., :-1].flatten(1, 2).mT @ mu.flatten(1, 2)
+        return Quadratic((products[..., :-1] + products[..., :-1].mT) / 2, products[..., -1], alpha)
+
+    def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[tuple[Tensor, ...]]:
+        """By chunks: points, weights, h `(B, n, L, K)`, and Σ_j w_j ∇_θ k_p(x_i, x_j)."""
+        alpha = quadratic.alpha
+        lifted = torch.nn.functional.pad(self.centres, (0, 1), value=1.0)
+        sloped = (alpha[..., :-1, None] * lifted[:, :, None, None]).flatten(2)
+        start = 0
+        for x, w in self.chunks(sloped.shape[-1]):
+            (s, S), e, J = self.scores(theta, x), self.embed(x), self._tangents(x)
+            h, slopes = kernel_products(
+                self.stein.kernel, e, self.centres, alpha.flatten(2), sloped
+            )
+            h, slopes = h.view(*S.shape[:3], -1), slopes.view(*S.shape, -1)
+            witness = alpha[:, start : start + e.shape[1], :, -1] if self.exact else h[..., -1]
+            pull = torch.cat([-J, J @ e.unsqueeze(-1)], -1)
+            psi = s.unsqueeze(-1) * h[..., :-1] + witness.unsqueeze(-1) * S
+            yield x, w, h[..., :-1], psi.sum(2) + 2 * torch.einsum("bnlkd,bnld->bnk", slopes, pull)
+            start += e.shape[1]
+
+    def identifiable(self, theta: Tensor) -> Tensor:
+        """Columns `(B, K, K)` that whiten the directions of θ which change the density at all.
+
+        The others are zero. They are told apart on points scattered about the sample, so that what
+        the family cannot identify is not confused with what this sample cannot.
+        """
+        generator, x = torch.Generator(theta.device).manual_seed(0), self.data.x.detach()
+        count = 64 + 4 * theta.shape[-1]
+        picks = torch.randint(x.shape[1], (count,), generator=generator, device=x.device)
+        base = x[:, picks]
+        speeds = self._tangents(base).detach().norm(dim=-1)
+        reach = torch.where(self.fields.unbounded(base), 0.5 / speeds, 0.3)
+        noise = torch.randn(speeds.shape, generator=generator, dtype=x.dtype, device=x.device)
+        S = self.scores(theta.detach(), self.fields.flow(base, reach * noise))[1].detach()
+        S = (S * reach.unsqueeze(-1)).flatten(1, 2)
+        sizes = S.norm(dim=1, keepdim=True)
+        sizes = sizes.clamp_min(1e-7 * sizes.amax(-1, keepdim=True) + 1e-150)
+        values, vectors = torch.linalg.eigh((S / sizes).mT @ (S / sizes))
+        kept = values > 1e-9 * values[:, -1:]
+        basis = vectors / sizes.mT
+        # Adding a direction that changes nothing is free, so it is used to make θ's norm least.
+        idle = torch.linalg.qr(basis * ~kept.unsqueeze(1)).Q * ~kept.unsqueeze(1)
+        basis = basis * (kept / values.clamp_min(1e-30).sqrt()).unsqueeze(1)
+        return basis - idle @ (idle.mT @ basis)
+
+
+def restricted(A: Tensor, basis: Tensor) -> Tensor:
+    """basisᵀ A basis, with the mean eigenvalue on the diagonal where a column is zero."""
+    used = basis.ne(0).any(1)
+    inner = basis.mT @ A @ basis
+    typical = inner.detach().diagonal(0, 1, 2).sum(-1, True) / used.sum(-1, True).clamp_min(1)
+    return inner + torch.diag_embed(~used * (typical + 1e-300))

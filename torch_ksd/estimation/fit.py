@@ -1,0 +1,112 @@
+"""The result of MKSDE, with the inference of Theorem 4.8 of Qu, Fan and Vemuri."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.family import named_parameters
+from torch_ksd.estimation.equations import Equations, restricted
+from torch_ksd.estimation.models import Data
+
+
+class Fit:
+    """The result of `mksde`. What needs another pass over the sample is computed on first use.
+
+    Attributes:
+        density: The fitted density, with the sample's batch shape.
+        effective_size: (Σw)²/Σw², the number of points that the weights are worth.
+        converged: For each sample, whether the iteration met its tolerance.
+        steps: How many it took; 0 for a closed form.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        data: Data,
+        converged: Tensor,
+        steps: int,
+        value: Callable[[], Tensor],
+        solution: tuple[Equations, Tensor] | None,
+        like: Tensor,
+    ) -> None:
+        self.density, self.steps = density, steps
+        self._like, self._value, self._solution = like, value, solution
+        self.converged = converged.view(like.shape)
+        self.effective_size = self._shaped(1 / data.weights.detach().square().sum(-1))
+
+    def _shaped(self, value: Tensor) -> Tensor:
+        return value.reshape((*self._like.shape, *value.shape[1:])).to(self._like.dtype)
+
+    def _solved(self) -> tuple[Equations, Tensor]:
+        if self._solution is None:
+            raise NotImplementedError("an nn.Module's fit has no standard errors")
+        return self._solution[0], self._solution[1].detach()
+
+    @cached_property
+    def ksd_squared(self) -> Tensor:
+        """The V-statistic at the fit, with the kernel that was used."""
+        return self._shaped(self._value())
+
+    @cached_property
+    def _sandwich(self) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
+        """The identifiable basis, Γ and Σ/n in it, and the chunks' points with their w·h."""
+        equations, theta = self._solved()
+        with torch.no_grad():
+            basis, quadratic = equations.identifiable(theta), equations.quadratic(theta)
+            noise, tests = torch.zeros_like(quadratic.A), []
+            for x, w, h, psi in equations.influences(theta, quadratic):
+                shares = w.unsqueeze(-1) * (psi - 2 * quadratic.b.unsqueeze(1))
+                noise += shares.mT @ shares
+                tests.append((x, w[..., None, None] * h))
+        return basis, restricted(quadratic.A, basis), restricted(noise, basis), tests
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """Γ⁻¹ΣΓ⁻¹/n of the density's parameters, flattened in the order of `standard_errors`."""
+        basis, curvature, noise, _ = self._sandwich
+        equations, theta = self._solved()
+        root = basis @ torch.linalg.solve(curvature, torch.linalg.cholesky_ex(noise)[0])
+        steps = 1e-3 * root.permute(2, 0, 1)
+
+        def flat(theta: Tensor) -> Tensor:
+            values = named_parameters(equations.model.density(theta)).values()
+            return torch.cat([value.reshape(*theta.shape[:-1], -1) for value in values], -1)
+
+        with torch.no_grad():
+            slopes = (flat(theta + steps) - flat(theta - steps)).permute(1, 2, 0) / 2e-3
+        return self._shaped(slopes @ slopes.mT)
+
+    @property
+    def standard_errors(self) -> dict[str, Tensor]:
+        """For each of the density's parameters, by name, in the parameter's own shape."""
+        errors, values = self.covariance.diagonal(0, -2, -1).sqrt(), named_parameters(self.density)
+        parts = errors.split([value.numel() // self._like.numel() for value in values.values()], -1)
+        return {
+            name: part.view(values[name].shape) for name, part in zip(values, parts, strict=True)
+        }
+
+    def confidence_level(self, p: Density) -> Tensor:
+        """The level of the smallest confidence region that holds `p`, a member of the family.
+
+        So `p` is in the 95% region where this is at most 0.95. It compares densities by their
+        scores, so it does not matter how their parameters are written.
+        """
+        basis, _, noise, tests = self._sandwich
+        fields, batch = self.density.fields, self._like.shape
+        gap = torch.zeros_like(basis[..., 0])
+        with torch.no_grad():
+            for x, test in tests:
+                points = x.view(*batch, *x.shape[1:])
+                difference = (p.gradient(points) - self.density.gradient(points)).reshape(x.shape)
+                gap += torch.einsum("bnl,bnlk->bk", fields.differentiate(x, difference), test)
+            gap = (gap.unsqueeze(1) @ basis).squeeze(1)
+            statistic = (gap * torch.linalg.solve(noise, gap)).sum(-1).cpu()
+        level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
+        return self._shaped(torch.as_tensor(level, device=gap.device))
+
+    def __repr__(self) -> str:
+        return f"Fit({self.density!r}, converged={bool(self.converged.all())}, steps={self.steps})"

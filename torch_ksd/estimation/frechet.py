@@ -1,0 +1,139 @@
+"""Fréchet means, in a batch and in one pass."""
+
+import warnings
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision, pad_right, require_tensors
+from torch_ksd.manifolds.fields import KillingFields, killing_fields
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.sample import read_weights
+from torch_ksd.stein.statistics import Plan
+
+
+class FrechetMean(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+    """The weighted mean squared distance from the mean."""
+    converged: Tensor
+    steps: int
+
+
+def checked_points(
+    fields: KillingFields, x: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Checked points `(..., n, *point)`, and weights `(..., n)` on the caller's scale."""
+    require_tensors(x=x)
+    fields.check_shape(x, "x")
+    if x.dim() == fields.point_ndim:
+        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
+    x = x.as_subclass(Tensor)
+    given = read_weights(weights, None, x.shape[-fields.point_ndim - 1], x.device)
+    x = fields.checked(x, "x") if given is None else fields.checked_sample(x, "x", given > 0)
+    return x, (x.new_ones(1) if given is None else given).expand(x.shape[: -fields.point_ndim])
+
+
+def frechet_mean(
+    manifold: geoopt.Manifold,
+    x: Tensor,
+    weights: Tensor | None = None,
+    *,
+    initial: Tensor | None = None,
+    max_steps: int = 200,
+) -> FrechetMean:
+    """The point at which the weighted logarithms of `x` `(..., n, *point)` sum to zero.
+
+    It is unique for points within a quarter turn of one another, and on SPD. Otherwise it is a
+    local minimum of the variance, reached from `initial` or the most central point. It is detached.
+    """
+    fields = killing_fields(manifold)
+    with torch.no_grad():
+        x, weights = checked_points(fields, x, weights)
+        Plan().check_enough(weights > 0)
+        initial = None if initial is None else fields.checked(initial, "initial")
+        with full_precision(x):
+            result = mean_of(fields, x, normalised(weights).to(x), initial, max_steps=max_steps)
+    if not result.converged.all():
+        warnings.warn(f"frechet_mean did not converge in {max_steps} steps", stacklevel=2)
+    return result
+
+
+def mean_of(
+    fields: KillingFields,
+    x: Tensor,
+    weights: Tensor,
+    initial: Tensor | None = None,
+    tolerance: float | None = None,
+    max_steps: int = 200,
+) -> FrechetMean:
+    """`frechet_mean` of checked points; `tolerance` is a step's length over the sample's spread."""
+    axis, eps = weights.dim() - 1, torch.finfo(x.dtype).eps
+    tolerance = eps**0.6 if tolerance is None else tolerance
+    if initial is None:
+        embedded = fields.embed(x)
+        offsets = embedded - (weights.unsqueeze(-1) * embedded).sum(-2, keepdim=True)
+        central = offsets.square().sum(-1).masked_fill(weights == 0, torch.inf).argmin(-1)
+        mean = x.take_along_dim(pad_right(central, x.dim()), axis)
+    else:
+        mean = initial.to(x).unsqueeze(-fields.point_ndim - 1)
+    rate, previous = torch.ones_like(weights[..., :1]), None
+    for steps in range(max_steps + 1):
+        logs = fields.logarithm(mean, x)
+        move = (pad_right(weights, x.dim()) * logs).sum(axis, keepdim=True)
+        variance = (weights * fields.orthonormal(mean, logs).square().sum(-1)).sum(-1)
+        flat = fields.orthonormal(mean, move)
+        floor = 8 * eps * fields.orthonormal(mean, mean).norm(dim=-1).squeeze(-1).clamp_min(1)
+        done = flat.norm(dim=-1).squeeze(-1) <= tolerance * variance.sqrt() + floor
+        if done.all() or steps == max_steps:
+            break
+        if previous is not None:  # a full step overshoots where curvature is negative
+            back = (flat * previous).sum(-1) < -0.3 * previous.square().sum(-1)
+            rate = torch.where(back, rate / 2, rate)
+        mean = fields.inspect(fields.exponential(mean, pad_right(rate, x.dim()) * move))[0]
+        previous = flat
+    return FrechetMean(mean.squeeze(axis), variance, done, steps)
+
+
+class InductiveMean:
+    """The one-pass Fréchet mean of Chakraborty and Vemuri; StiFME on the Stiefel manifold.
+
+    Each point moves the estimate along the geodesic towards it, by its share of the weight so far.
+    Only the estimate and that weight are kept.
+
+    >>> running = InductiveMean(geoopt.Sphere())
+    >>> running.update(torch.eye(2)).mean
+    tensor([0.7071, 0.7071])
+    """
+
+    def __init__(self, manifold: geoopt.Manifold) -> None:
+        self.fields = killing_fields(manifold)
+        self._mean: Tensor | None = None
+        self.total_weight = torch.zeros(())
+
+    @property
+    def mean(self) -> Tensor:
+        if self._mean is None or not (self.total_weight > 0).all():
+            raise ValueError("the mean needs at least one point of positive weight")
+        return self._mean
+
+    def update(self, x: Tensor, weights: Tensor | None = None) -> "InductiveMean":
+        """Take in one point, or points `(..., n, *point)` in order; leading axes are streams."""
+        ndim = self.fields.point_ndim
+        with torch.no_grad(), full_precision(x):
+            if x.dim() == ndim:
+                x, weights = x[None], None if weights is None else torch.as_tensor(weights).view(1)
+            x, weights = checked_points(self.fields, x, weights)
+            for point, weight in zip(x.unbind(-ndim - 1), weights.double().unbind(-1), strict=True):
+                fresh = pad_right(self.total_weight == 0, point.dim())
+                mean = point if self._mean is None else torch.where(fresh, point, self._mean)
+                self.total_weight = self.total_weight + weight
+                share = pad_right((weight / self.total_weight).nan_to_num().to(x), point.dim())
+                self._mean = self.fields.exponential(
+                    mean, share * self.fields.logarithm(mean, point)
+                )
+            if self._mean is not None:
+                self._mean = self.fields.inspect(self._mean)[0]
+        return self

@@ -1,0 +1,144 @@
+"""KSD-EM for any latent variable that a finite set of nodes can stand for."""
+
+import copy
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor, nn
+
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.riemannian_normal import RiemannianNormal
+from torch_ksd.estimation.energy import minimise
+from torch_ksd.estimation.equations import FittingKernel
+from torch_ksd.estimation.frechet import checked_points
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.sample import Sample
+from torch_ksd.stein.statistics import statistic_of
+
+
+class LatentModel(nn.Module):
+    """p(x) = Σ_m p(z_m) p(x | z_m), over M nodes: a quadrature grid, or importance draws."""
+
+    def conditionals(self) -> Density:
+        """The batch of M densities p(x | z_m), differentiable in the parameters."""
+        raise NotImplementedError("a LatentModel subclass must define conditionals")
+
+    def log_prior(self) -> Tensor:
+        """log p(z_m), `(M,)`, up to a constant."""
+        raise NotImplementedError("a LatentModel subclass must define log_prior")
+
+    def log_normalizers(self) -> Tensor:
+        """Those of the conditionals, up to a constant: zeros, if z only moves the density."""
+        return self.conditionals().log_normalizer
+
+
+class LatentFit(NamedTuple):
+    model: LatentModel
+    responsibilities: Tensor
+    """The posterior over the nodes, `(n, M)`."""
+    converged: bool
+    steps: int
+
+
+def latent_ksd_em(
+    model: LatentModel,
+    x: Tensor,
+    weights: Tensor | None = None,
+    kernel: Kernel | None = None,
+    *,
+    max_steps: int = 100,
+    tolerance: float = 1e-3,
+) -> LatentFit:
+    """A trained copy of `model`, fitted to one sample `x` `(n, *point)`.
+
+    The M-step minimises the KSD of the complete data, with the operator acting on x and a kernel
+    that tells the nodes apart, plus the prior's cross-entropy. It stops when a step moves the
+    posteriors by less than `tolerance` in total variation, on average.
+    """
+    model = copy.deepcopy(model)
+    p = model.conditionals()
+    x, weights = checked_points(p.fields, x.detach(), weights)
+    if weights.dim() != 1 or len(p.batch_shape) != 1:
+        raise ValueError("expected one sample (n, *point), and conditionals with one batch axis")
+    weights, stein = normalised(weights).to(p.dtype), FittingKernel(p.fields, kernel)
+    points = x.to(p.dtype).expand(*p.batch_shape, *x.shape)
+
+    def posterior() -> Tensor:
+        with torch.no_grad():
+            offsets = (model.log_prior() - model.log_normalizers()).unsqueeze(-1)
+            return (model.conditionals().unnormalized_log_prob(points) + offsets).softmax(0)
+
+    def objective() -> Tensor:
+        joint = responsibilities * weights
+        mass = joint.sum(-1)
+        gradient = model.conditionals().gradient(points)
+        values = statistic_of(stein, Sample(points, gradient, joint))
+        surprise = -(mass * model.log_prior().log_softmax(0)).sum()
+        return (mass.square() * values).sum() / mass.square().sum() + surprise
+
+    responsibilities = posterior()
+    for step in range(1, max_steps + 1):
+        minimise(model, objective, 10)
+        before, responsibilities = responsibilities, posterior()
+        if (responsibilities - before).abs().sum(0) @ weights / 2 < tolerance:
+            return LatentFit(model, responsibilities.T, True, step)
+    return LatentFit(model, responsibilities.T, False, max_steps)
+
+
+class ProbabilisticPGA(LatentModel):
+    """Probabilistic principal geodesic analysis: x is normal about exp_mean(Σ z_k `directions`_k).
+
+    z is standard normal, on a grid of `nodes` values an axis, whose spacing times a direction's
+    length should be under σ. The arguments are the start; `principal_geodesics` gives a good one.
+    """
+
+    anchor: Tensor
+    grid: Tensor
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        mean: Tensor,
+        directions: Tensor,
+        sigma: float,
+        nodes: int = 31,
+    ) -> None:
+        super().__init__()
+        self.fields = killing_fields(manifold)
+        mean = self.fields.checked(mean.detach(), "mean")
+        if directions.shape[1:] != mean.shape or not sigma > 0:
+            raise ValueError(f"directions must be (k, *{list(mean.shape)}), and sigma positive")
+        axis = torch.linspace(-3.5, 3.5, nodes).to(mean)
+        self.register_buffer("anchor", mean)
+        self.register_buffer(
+            "grid", torch.cartesian_prod(*[axis] * len(directions)).view(-1, len(directions))
+        )
+        self.move = nn.Parameter(torch.zeros_like(self.fields.differentiate(mean, mean)))
+        self.loadings = nn.Parameter(self.fields.coefficients(mean, directions.detach().to(mean)))
+        self.log_sigma = nn.Parameter(mean.new_tensor(sigma).log())
+
+    @property
+    def mean(self) -> Tensor:
+        return self.fields.flow(self.anchor, self.move)
+
+    @property
+    def directions(self) -> Tensor:
+        """Tangent vectors at `mean`, each one standard deviation long."""
+        return torch.tensordot(self.loadings, self.fields.fields(self.mean), 1)
+
+    @property
+    def sigma(self) -> Tensor:
+        return self.log_sigma.exp()
+
+    def conditionals(self) -> Density:
+        centres = self.fields.exponential(self.mean, torch.tensordot(self.grid, self.directions, 1))
+        return RiemannianNormal(self.fields.manifold, centres, self.sigma)
+
+    def log_prior(self) -> Tensor:
+        return self.grid.square().sum(-1) / -2
+
+    def log_normalizers(self) -> Tensor:
+        return torch.zeros_like(self.grid[:, 0])

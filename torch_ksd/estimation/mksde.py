@@ -1,0 +1,217 @@
+"""The minimum kernel Stein discrepancy estimator."""
+
+import warnings
+
+import geoopt
+import torch
+from torch import Tensor, nn
+
+from torch_ksd._tensors import first_failure, full_precision, require_tensors, widen
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.family import rebuilt
+from torch_ksd.densities.uniform import Uniform
+from torch_ksd.estimation.energy import fit_energy
+from torch_ksd.estimation.equations import Equations, restricted
+from torch_ksd.estimation.fit import Fit
+from torch_ksd.estimation.models import Data, Model, resolve_family
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds.fields import KillingFields, killing_fields
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.sample import Sample, read_weights
+from torch_ksd.stein.statistics import Plan, statistic_of
+
+_MOST_NUMBERS = 1 << 16  # of ∂s/∂θ at one point
+
+
+class IdentificationError(ValueError):
+    """The sample does not determine a member of the family."""
+
+
+def mksde(
+    family: object,
+    x: Tensor,
+    weights: Tensor | None = None,
+    manifold: geoopt.Manifold | None = None,
+    kernel: Kernel | None = None,
+    *,
+    log_weights: Tensor | None = None,
+    method: str = "auto",
+    max_steps: int = 200,
+) -> Fit:
+    """The member of `family` with the least V-statistic on a weighted sample.
+
+    >>> from torch_ksd import MatrixFisher
+    >>> mksde(MatrixFisher, MatrixFisher(5 * torch.eye(3)).sample(500)).density.F.shape
+    torch.Size([3, 3])
+
+    Args:
+        family: A family's class, an `ExponentialFamily`, or an `nn.Module` from points to their
+            log-density, of which a copy is trained. For an exponential family the fit is a closed
+            form, differentiable in the points, the weights and the kernel.
+        x: Points `(..., n, *point)`; leading axes are separate samples.
+        weights: As for `ksd_squared`; importance ratios, for instance.
+        manifold: Needed for `RiemannianNormal` and for a module.
+        kernel: By default a Gaussian whose width follows the sample's spread.
+        method: `"linear"` takes time linear in n. The others are one and the same exact sum.
+        max_steps: For the families that need iteration.
+
+    Raises:
+        IdentificationError: If the points are too few or too alike. A direction of θ that no
+            sample could identify, such as Bingham's trace, is set to its least norm instead.
+    """
+    require_tensors(x=x)
+    plan = Plan(method="linear" if Plan(method=method).checked().method == "linear" else "auto")
+    if isinstance(family, nn.Module):
+        if manifold is None:
+            raise ValueError("a module needs manifold=")
+        data, like = read_data(killing_fields(manifold), x, weights, log_weights)
+        if like.dim() > 0:
+            raise ValueError("a module is fitted to one sample at a time, (n, *point)")
+        density, converged, steps, value = fit_energy(family, data, kernel, plan, max_steps)
+        fit = Fit(density, data, torch.tensor(converged), steps, lambda: value, None, like)
+    else:
+        make, manifold = resolve_family(family, x, manifold)
+        data, like = read_data(killing_fields(manifold), x, weights, log_weights)
+        fit = fit_model(make(data), data, kernel, plan, max_steps, like)
+    if not fit.converged.all():
+        warnings.warn(f"mksde did not converge in {fit.steps} steps; see .converged", stacklevel=2)
+    return fit
+
+
+def read_data(
+    fields: KillingFields, x: Tensor, weights: Tensor | None, log_weights: Tensor | None
+) -> tuple[Data, Tensor]:
+    """The samples with one batch axis in float64, and a tensor of their batch shape and dtype."""
+    fields.check_shape(x, "x")
+    if x.dim() == fields.point_ndim:
+        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
+    n, dtype = x.shape[-fields.point_ndim - 1], widen(x[:0]).dtype
+    given = read_weights(weights, log_weights, n, x.device)
+    weights = x.new_ones(n, dtype=torch.float64) if given is None else given.double()
+    Plan().check_enough(weights > 0)
+    x = x.double().as_subclass(Tensor)
+    x = fields.checked(x, "x") if given is None else fields.checked_sample(x, "x", weights > 0)
+    *batch, n = x.shape[: -fields.point_ndim]
+    flat = Sample(x, x, normalised(weights).expand(*batch, n)).flattened()
+    return Data(fields, flat.x, flat.weights), x.new_empty(batch, dtype=dtype)
+
+
+def fit_model(
+    model: Model, data: Data, kernel: Kernel | None, plan: Plan, max_steps: int, like: Tensor
+) -> Fit:
+    first = data.x[0, :1].detach()
+    if data.fields.differentiate(first, first).numel() * model.start.shape[-1] > _MOST_NUMBERS:
+        raise ValueError(
+            f"{data.fields.space} of this size has too many fields and parameters for the closed "
+            "form; write the family as an nn.Module, whose fit does not hold them all at once"
+        )
+    with full_precision(data.x):
+        equations = Equations(model, data, kernel, plan.method == "linear")
+        if model.linear:
+            theta, converged, steps = (
+                _closed_form(equations, like),
+                torch.ones(len(data.x), dtype=torch.bool),
+                0,
+            )
+        else:
+            with torch.no_grad():
+                theta, converged, steps = _gauss_newton(equations, plan, max_steps, like)
+        try:
+            density = rebuilt(model.density(theta), like.shape, like.dtype)
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            raise IdentificationError(
+                f"the best fit is no density ({error}); it needs more points"
+            ) from None
+    return Fit(
+        density,
+        data,
+        converged,
+        steps,
+        lambda: _value(equations, theta, plan),
+        (equations, theta),
+        like,
+    )
+
+
+def _value(equations: Equations, theta: Tensor, plan: Plan) -> Tensor:
+    data, stein = equations.data, equations.stein
+    return statistic_of(
+        stein, Sample(data.x, equations.model.gradient(theta, data.x), data.weights), plan
+    )
+
+
+def _check_identified(curvature: Tensor, like: Tensor) -> None:
+    values = torch.linalg.eigvalsh(curvature.detach())
+    ok = (values[:, 0] > 1e-13 * values[:, -1]).view(like.shape)
+    if not ok.all():
+        raise IdentificationError(
+            f"{first_failure(ok, 'x')[1]} does not determine the family's parameters: its points "
+            "are too few, or coincide, or lie in too thin a set"
+        )
+
+
+def _closed_form(equations: Equations, like: Tensor) -> Tensor:
+    start = equations.model.start
+    basis, (A, b, _) = equations.identifiable(start), equations.quadratic(start)
+    curvature = restricted(A, basis)
+    _check_identified(curvature, like)
+    step: Tensor = basis @ torch.linalg.solve(curvature, basis.mT @ b.unsqueeze(-1))
+    return start - step.squeeze(-1)
+
+
+def _gauss_newton(
+    equations: Equations, plan: Plan, max_steps: int, like: Tensor
+) -> tuple[Tensor, Tensor, int]:
+    """The closed form again and again, about the latest θ, damped as Levenberg and Marquardt do."""
+    theta = equations.model.start
+    value = _value(equations, theta, plan)
+    damping, done = torch.full_like(value, 1e-6), torch.zeros_like(value, dtype=torch.bool)
+    size = 1 / equations.data.weights.square().sum(-1)
+    for steps in range(max_steps + 1):
+        basis, (A, b, _) = equations.identifiable(theta), equations.quadratic(theta)
+        curvature, slope = restricted(A, basis), basis.mT @ b.unsqueeze(-1)
+        if steps == 0:
+            _check_identified(curvature, like)
+        ridge = torch.diag_embed(damping[:, None] * curvature.diagonal(0, 1, 2))
+        step = torch.linalg.solve_ex(curvature + ridge, slope)[0].nan_to_num(0.0, 0.0, 0.0)
+        # Moving by one standard error gains about value/K at the null, or value/n away from it.
+        done |= (step * slope).sum((1, 2)) < 1e-4 * value / size
+        if done.all() or steps == max_steps:
+            break
+        move = (basis @ step).squeeze(-1) * ~done[:, None]
+        trial = theta - move / (move.abs() / (2 + theta.abs())).amax(-1, True).clamp_min(1)
+        trial_value = _value(equations, trial, plan)
+        better = trial_value < value
+        theta, value = (
+            torch.where(better[:, None], trial, theta),
+            torch.where(better, trial_value, value),
+        )
+        damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-2))
+    return theta, done, steps
+
+
+def project(
+    q: Density,
+    family: object,
+    count: int = 4096,
+    proposal: Density | None = None,
+    kernel: Kernel | None = None,
+    generator: torch.Generator | None = None,
+) -> Fit:
+    """The member of `family` that is nearest to the unnormalised density `q`, in KSD.
+
+    It is `mksde` on `count` draws from `proposal`, weighted by their importance ratios. With no
+    proposal they are uniform if the space is compact and that leaves a twentieth of them effective,
+    and otherwise draws from `q` itself.
+    """
+    if q.batch_shape:
+        raise ValueError("project takes one density at a time")
+    source = proposal
+    if source is None and q.fields.compact:
+        source = Uniform(q.manifold, q.point_shape, dtype=q.dtype, device=q.device)
+    if source is not None:
+        x = source.sample(count, generator)
+        log_weights = q.unnormalized_log_prob(x) - source.unnormalized_log_prob(x)
+        if proposal is not None or log_weights.softmax(0).square().sum() < 20 / count:
+            return mksde(family, x, None, q.manifold, kernel, log_weights=log_weights)
+    return mksde(family, q.sample(count, generator), None, q.manifold, kernel)

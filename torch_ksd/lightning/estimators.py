@@ -1,0 +1,258 @@
+"""MKSDE and KSD-EM under a Trainer.
+
+The V-statistic of a small batch favours flat densities, so no step is taken on one. The batches of
+an epoch are gathered, from every process, and the estimator runs on them all at its end.
+"""
+
+import warnings
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor, nn
+from torch import distributed as dist
+
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import Mixture
+from torch_ksd.densities.exponential import ExponentialDensity, ExponentialFamily
+from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.estimation.em import ksd_em
+from torch_ksd.estimation.mksde import mksde
+from torch_ksd.kernels import Kernel
+from torch_ksd.lightning.checkpoints import RestorableModule
+from torch_ksd.lightning.recipes import describe, rebuild
+from torch_ksd.stein.statistics import ksd_squared
+
+
+class _EstimatorModule(RestorableModule):
+    """A batch is points, or `(points, weights)`, or `(points, weights, index)`.
+
+    With the index, points that a distributed sampler repeats are counted once.
+    """
+
+    family: Any
+
+    def __init__(
+        self, family: Any, manifold: geoopt.Manifold | None, kernel: Kernel | None
+    ) -> None:
+        super().__init__()
+        self.family, self.kernel = family, kernel
+        self.__dict__["manifold"] = manifold
+        self.automatic_optimization = False
+        # DDP needs a parameter, and checkpoints are written only after an optimiser has stepped.
+        self._clock = nn.Parameter(torch.zeros(()))
+        self._density: Density | None = None
+        self._batches: dict[str, list[list[Tensor]]] = {"train": [], "val": [], "test": []}
+        self.converged = False
+
+    @property
+    def density(self) -> Density:
+        if self._density is None:
+            raise ValueError("nothing has been fitted yet")
+        return self._density
+
+    def advance(self, x: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        """Run the estimator further, set the density and `converged`, and give values to log."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self._clock], lr=0.0)
+
+    def _keep(self, stage: str, batch: Any) -> None:
+        parts = [batch] if isinstance(batch, Tensor) else list(batch)
+        if not 1 <= len(parts) <= 3:
+            raise TypeError("a batch must be points, (points, weights) or (points, weights, index)")
+        parts += [parts[0].new_ones(len(parts[0]))] * (len(parts) == 1)
+        self._batches[stage].append([part.detach().cpu() for part in parts])
+
+    def _take(self, stage: str) -> tuple[Tensor, Tensor]:
+        batches, self._batches[stage] = self._batches[stage], []
+        if dist.is_available() and dist.is_initialized():
+            shards: list[Any] = [None] * dist.get_world_size()
+            dist.all_gather_object(shards, batches)
+            batches = [batch for shard in shards for batch in shard]
+        x, weights, *index = (torch.cat(column) for column in zip(*batches, strict=True))
+        if index:
+            distinct, slots = index[0].unique(return_inverse=True)
+            rows = torch.empty_like(distinct).scatter_(0, slots, torch.arange(len(slots)))
+            x, weights = x[rows], weights[rows]
+        return x.to(self.device), weights.to(self.device)
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        self._keep("train", batch)
+        if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
+            self._finish_epoch()  # here, because validation comes before on_train_epoch_end
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self._keep("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._keep("test", batch)
+
+    def _finish_epoch(self) -> None:
+        x, weights = self._take("train")
+        if not self.converged:
+            with warnings.catch_warnings():
+                warnings.filterwarnings(
+                    "ignore", "mksde did not converge"
+                )  # the next epoch goes on
+                values = self.advance(x, weights)
+            self.log_dict(
+                {**values, "converged": float(self.converged)}, batch_size=1, sync_dist=True
+            )
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop |= self.converged
+
+    def _evaluate(self, stage: str) -> None:
+        x, weights = self._take(stage)
+        if self._density is None and self.trainer.sanity_checking:
+            return
+        p = self.density
+        x = x.to(p.dtype)
+        values = {"ksd": ksd_squared(p, x, weights, self.kernel, "U")}
+        if p.exactly_normalised:
+            present = weights > 0
+            values["log_likelihood"] = (
+                p.log_prob(x[present]) @ weights[present].to(x) / weights.sum()
+            )
+        self.log_dict(
+            {f"{stage}_{name}": value for name, value in values.items()},
+            prog_bar=True,
+            sync_dist=True,
+        )
+
+    def on_validation_epoch_end(self) -> None:
+        self._evaluate("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._evaluate("test")
+
+    def _stored(self, p: Density) -> Any:
+        """A user's family cannot be stored, so its member is kept as θ."""
+        return p.theta if isinstance(p, ExponentialDensity) else describe(p)
+
+    def _restored(self, stored: Any) -> Density:
+        p: Density = (
+            self.family(stored) if isinstance(self.family, ExponentialFamily) else rebuild(stored)
+        )
+        return p
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """In the state dict, as that is all that comes back from spawned processes."""
+        return {
+            "fit": None if self._density is None else self._save_fit(),
+            "converged": self.converged,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._density = None if state["fit"] is None else self._load_fit(state["fit"])
+        self.converged = state["converged"]
+
+    def _save_fit(self) -> Any:
+        raise NotImplementedError
+
+    def _load_fit(self, fit: Any) -> Density:
+        raise NotImplementedError
+
+
+class MKSDEModule(_EstimatorModule):
+    """`mksde` on all the points of an epoch. It stops the trainer once it has converged.
+
+    It logs `train_ksd`, `val_ksd` (the U-statistic) and, if the family is normalised,
+    `val_log_likelihood`. The result is `density`.
+
+    Args:
+        family: As for `mksde`. A module is trained in place, `steps_per_epoch` steps an epoch.
+    """
+
+    arguments = ("family", "manifold", "kernel", "method", "steps_per_epoch")
+
+    def __init__(
+        self,
+        family: type[Density] | ExponentialFamily | nn.Module = MatrixFisher,
+        manifold: geoopt.Manifold | None = None,
+        kernel: Kernel | None = None,
+        method: str = "auto",
+        steps_per_epoch: int = 200,
+    ) -> None:
+        super().__init__(family, manifold, kernel)
+        self.method, self.steps_per_epoch = method, steps_per_epoch
+
+    def advance(self, x: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        fit = mksde(
+            self.family,
+            x,
+            weights,
+            self.manifold,
+            self.kernel,
+            method=self.method,
+            max_steps=self.steps_per_epoch,
+        )
+        self._density, self.converged = fit.density, bool(fit.converged)
+        if isinstance(self.family, nn.Module):
+            self.family.load_state_dict(fit.density.module.state_dict())
+        return {"train_ksd": fit.ksd_squared, "effective_size": fit.effective_size}
+
+    def _save_fit(self) -> Any:
+        if isinstance(self.family, nn.Module):  # whose weights are in the state dict
+            return list(self.density.point_shape or ())
+        return self._stored(self.density)
+
+    def _load_fit(self, fit: Any) -> Density:
+        if isinstance(self.family, nn.Module):
+            return Density(self.manifold, self.family, point_shape=fit)
+        return self._restored(fit)
+
+
+class KSDEMModule(_EstimatorModule):
+    """`steps_per_epoch` steps of `ksd_em` an epoch. It stops the trainer once it has converged.
+
+    It logs `train_log_likelihood` and `MKSDEModule`'s validation values. The result is `density`.
+
+    Args:
+        seed: For the k-means seedings, which every process must make alike.
+    """
+
+    arguments = ("family", "components", "manifold", "kernel", "method", "steps_per_epoch", "seed")
+
+    def __init__(
+        self,
+        family: type[Density] | ExponentialFamily = MatrixFisher,
+        components: int = 2,
+        manifold: geoopt.Manifold | None = None,
+        kernel: Kernel | None = None,
+        method: str = "auto",
+        steps_per_epoch: int = 10,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(family, manifold, kernel)
+        self.components, self.method = components, method
+        self.steps_per_epoch, self.seed = steps_per_epoch, seed
+
+    def advance(self, x: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        fit = ksd_em(
+            self.family,
+            x,
+            self.components,
+            torch.Generator(x.device).manual_seed(self.seed),
+            weights=weights,
+            manifold=self.manifold,
+            kernel=self.kernel,
+            initial=self._density if isinstance(self._density, Mixture) else None,
+            max_steps=self.steps_per_epoch,
+            method=self.method,
+        )
+        self._density, self.converged = fit.density, fit.converged
+        return {"train_log_likelihood": fit.log_likelihood}
+
+    def _save_fit(self) -> Any:
+        p: Any = self.density
+        logs = None if p.exactly_normalised else p.log_normalizers
+        return {
+            "components": [self._stored(c) for c in p.components],
+            "weights": p.weights,
+            "logs": logs,
+        }
+
+    def _load_fit(self, fit: Any) -> Density:
+        return Mixture([self._restored(c) for c in fit["components"]], fit["weights"], fit["logs"])

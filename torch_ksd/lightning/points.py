@@ -1,0 +1,64 @@
+"""DataModules of unlabelled points, for the estimators."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import matrix_exp
+from torch_ksd.data.arrays import read_tensor
+from torch_ksd.densities.composite import Mixture
+from torch_ksd.densities.matrix_fisher import MatrixFisher
+from torch_ksd.lightning.datamodules import InMemoryDataModule
+from torch_ksd.manifolds._rotations import hat
+
+
+class PointsDataModule(InMemoryDataModule):
+    """A sample for `MKSDEModule` or `KSDEMModule`. Batches are `(points, weights, index)`.
+
+    Args:
+        points: `(n, *point)`, or the path of a `.npy` or `.pt` file that holds them.
+        val_fraction: The share, chosen at random by `seed`, that is held out to validate and test.
+    """
+
+    def __init__(
+        self,
+        points: Tensor | str | Path,
+        weights: Tensor | None = None,
+        val_fraction: float = 0.1,
+        batch_size: int = 1024,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size)
+        if not 0 <= val_fraction < 1:
+            raise ValueError(f"val_fraction must be at least 0 and below 1, got {val_fraction}")
+        self.points = points if isinstance(points, Tensor) else read_tensor(Path(points))
+        self.weights = torch.ones(len(self.points)) if weights is None else weights
+        if self.weights.shape != (len(self.points),):
+            raise ValueError(f"weights must have shape ({len(self.points)},)")
+        order = torch.randperm(len(self.points), generator=torch.Generator().manual_seed(seed))
+        self.held_out = order < round(val_fraction * len(order))
+
+    def _build(self, split: str) -> tuple[Tensor, ...]:
+        index = (self.held_out != (split == "train")).nonzero()[:, 0]
+        return self.points[index].as_subclass(Tensor), self.weights[index], index
+
+
+class RotationClustersDataModule(PointsDataModule):
+    """Draws from a mixture of isotropic matrix Fisher densities, `separation` radians apart."""
+
+    def __init__(
+        self,
+        concentrations: Sequence[float] = (5.0, 10.0),
+        shares: Sequence[float] = (0.3, 0.7),
+        separation: float = 0.9,
+        size: int = 2000,
+        val_fraction: float = 0.1,
+        batch_size: int = 1024,
+        seed: int = 0,
+    ) -> None:
+        turn = matrix_exp(hat(torch.tensor([0.0, 0.0, separation])))
+        parts = [MatrixFisher(k * turn.matrix_power(i)) for i, k in enumerate(concentrations)]
+        points = Mixture(parts, shares).sample(size, torch.Generator().manual_seed(seed))
+        super().__init__(points, None, val_fraction, batch_size, seed)
