@@ -98,13 +98,11 @@ def families() -> dict[str, tk.Density]:
     }
 
 
-def coverage(quick: bool, names: list[str] | None = None) -> None:
+def coverage(quick: bool) -> None:
     """The error is that of the score on fresh draws, which no choice of parameters affects."""
     row = table("Family", "95% regions cover", "Power of n in the error", "Converged")
     trials, sizes = (4, (100, 200)) if quick else (300, (250, 1000))
     for name, p in list(families().items())[: 2 if quick else None]:
-        if names and not any(part in name for part in names):
-            continue
         x, fresh, errors = p.sample((trials, sizes[1])), p.sample((1, 300)), []
         for n in sizes:
             fit = tk.mksde(getattr(p, "family", type(p)), x[:, :n], manifold=p.manifold)
@@ -133,6 +131,24 @@ def speed(quick: bool) -> None:
         took = seconds(lambda x: tk.mksde(tk.MatrixFisher, x, method="linear"), x)
         row(1, f"{n:,}, linear", took, seconds(exact_mle, x.double()))
     print(f"\nPeak memory of this process: {kilobytes('VmHWM') / 2**20:.2f} GB")
+
+
+def mixture(quick: bool) -> None:
+    """Weights 0.3 and 0.7, concentrations 5 and 10, modes 0.9 rad apart, from a poor start."""
+    row, fields = (
+        table("Sample", "Lighter weight", "Mode errors (°)", "Steps"),
+        tk.killing_fields(tk.SO(3)),
+    )
+    turns = torch.tensor([[0, 0, 0], [0.9, 0, 0], [0.5, 0, 1], [-1, 1, 0]], dtype=torch.float64)
+    R = fields.flow(diag(1, 1, 1), 2**0.5 * turns)
+    truth = tk.Mixture([tk.MatrixFisher(5 * R[0]), tk.MatrixFisher(10 * R[1])], [0.3, 0.7])
+    poor = tk.Mixture([tk.MatrixFisher(R[2]), tk.MatrixFisher(R[3])], [0.8, 0.2])
+    for sample in range(1 if quick else 5):
+        x = truth.sample(2000)
+        fit = tk.ksd_em(tk.MatrixFisher, x, initial=poor, max_steps=2 if quick else 500)
+        modes = torch.stack([fit.components[k].mode for k in fit.weights.argsort()])
+        errors = ", ".join(f"{e:.1f}" for e in tk.metrics.angular_error(modes, R[:2]))
+        row(sample + 1, fit.weights.min().item(), errors, fit.steps)
 
 
 def stifme(quick: bool) -> None:
@@ -185,7 +201,7 @@ def palaeomagnetism(path: str) -> None:
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (speed, efficiency, coverage, stifme)}
+    parts = {f.__name__: f for f in (speed, efficiency, coverage, mixture, stifme)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--palaeomagnetism", help="a table of sites with dec, inc and group")
