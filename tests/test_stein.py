@@ -32,7 +32,7 @@ def test_an_adapter_needs_only_an_embedding_and_fields():
         tk.stein_gram(p, x, tk.GaussianKernel()), (x @ x.T + 2 - 2 * u) * torch.exp(-u / 2)
     )
     with pytest.raises(TypeError, match="register_killing_fields"):
-        tk.killing_fields(geoopt.Lorentz())
+        tk.killing_fields(geoopt.PoincareBall())
 
 
 def test_the_u_statistic_has_mean_zero_at_the_truth_only_and_may_be_negative():

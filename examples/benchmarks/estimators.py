@@ -5,8 +5,11 @@ python examples/benchmarks/estimators.py [--parts ...] [--palaeomagnetism FILE] 
 
 import argparse
 import math
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import geoopt
 import numpy as np
@@ -98,19 +101,35 @@ def families() -> dict[str, tk.Density]:
     }
 
 
-def coverage(quick: bool) -> None:
+def trials_of(name: str, trials: int, sizes: tuple[int, int]) -> tuple[str, ...]:
     """The error is that of the score on fresh draws, which no choice of parameters affects."""
-    row = table("Family", "95% regions cover", "Power of n in the error", "Converged")
-    trials, sizes = (4, (100, 200)) if quick else (300, (250, 1000))
-    for name, p in list(families().items())[: 2 if quick else None]:
-        x, fresh, errors = p.sample((trials, sizes[1])), p.sample((1, 300)), []
+    torch.manual_seed(0)
+    p, rows = families()[name], []
+    fresh = p.sample((1, 300))
+    for x in p.sample((trials, sizes[1])).split(4):
+        errors = []
         for n in sizes:
-            fit = tk.mksde(getattr(p, "family", type(p)), x[:, :n], manifold=p.manifold)
-            gap = fit.density.score(fresh.expand(trials, *fresh.shape[1:])) - p.score(fresh)
-            errors.append(gap.square().sum(-1).mean().sqrt().item())
-        covered = (fit.confidence_level(p) <= 0.95).double().mean()
-        power = math.log(errors[1] / errors[0]) / math.log(sizes[1] / sizes[0])
-        row(name, f"{covered:.1%}", f"{power:.2f}", f"{fit.converged.double().mean():.0%}")
+            fit = tk.mksde(
+                getattr(p, "family", type(p)), x[:, :n], manifold=p.manifold, max_steps=30
+            )
+            gap = fit.density.score(fresh.expand(len(x), *fresh.shape[1:])) - p.score(fresh)
+            errors.append(gap.square().sum(-1).mean(-1))
+        rows.append(torch.stack([*errors, fit.confidence_level(p) <= 0.95, fit.converged], -1))
+    small, large, covered, converged = torch.cat(rows).mean(0).tolist()
+    power = math.log(large / small) / 2 / math.log(sizes[1] / sizes[0])
+    return name, f"{covered:.1%}", f"{power:.2f}", f"{converged:.0%}"
+
+
+def coverage(quick: bool) -> None:
+    row = table("Family", "95% regions cover", "Power of n in the error", "Converged in 30 steps")
+    with ProcessPoolExecutor(
+        2, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
+    ) as pool:
+        if quick:
+            row(*trials_of("VonMisesFisher", 4, (100, 200)))
+        else:
+            for cells in pool.map(partial(trials_of, trials=300, sizes=(250, 1000)), families()):
+                row(*cells)
 
 
 def speed(quick: bool) -> None:

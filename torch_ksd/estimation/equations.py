@@ -48,6 +48,19 @@ class Quadratic(NamedTuple):
     """`(B, centres, L, K + 1)`: the coefficients of h, and last those of the Stein witness."""
 
 
+class Influence(NamedTuple):
+    """A chunk of the sample, with Σ_j w_j ∇_θ k_p(x_i, x_j) in two parts `(B, n, K)`."""
+
+    x: Tensor
+    weights: Tensor
+    h: Tensor
+    """`(B, n, L, K)`."""
+    stein: Tensor
+    """The Stein operator applied to h."""
+    misfit: Tensor
+    """The part that vanishes if the family holds the truth."""
+
+
 class Equations:
     def __init__(self, model: Model, data: Data, kernel: Kernel | None, linear_time: bool) -> None:
         self.model, self.data, self.fields = model, data, data.fields
@@ -118,8 +131,7 @@ class Equations:
         products = alpha[..., :-1].flatten(1, 2).mT @ mu.flatten(1, 2)
         return Quadratic((products[..., :-1] + products[..., :-1].mT) / 2, products[..., -1], alpha)
 
-    def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[tuple[Tensor, ...]]:
-        """By chunks: points, weights, h `(B, n, L, K)`, and Σ_j w_j ∇_θ k_p(x_i, x_j)."""
+    def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[Influence]:
         alpha = quadratic.alpha
         lifted = torch.nn.functional.pad(self.centres, (0, 1), value=1.0)
         sloped = (alpha[..., :-1, None] * lifted[:, :, None, None]).flatten(2)
@@ -132,8 +144,9 @@ class Equations:
             h, slopes = h.view(*S.shape[:3], -1), slopes.view(*S.shape, -1)
             witness = alpha[:, start : start + e.shape[1], :, -1] if self.exact else h[..., -1]
             pull = torch.cat([-J, J @ e.unsqueeze(-1)], -1)
-            psi = s.unsqueeze(-1) * h[..., :-1] + witness.unsqueeze(-1) * S
-            yield x, w, h[..., :-1], psi.sum(2) + 2 * torch.einsum("bnlkd,bnld->bnk", slopes, pull)
+            h = h[..., :-1]
+            stein = (s.unsqueeze(-1) * h).sum(2) + 2 * torch.einsum("bnlkd,bnld->bnk", slopes, pull)
+            yield Influence(x, w, h, stein, (witness.unsqueeze(-1) * S).sum(2))
             start += e.shape[1]
 
     def identifiable(self, theta: Tensor) -> Tensor:

@@ -9,8 +9,12 @@ from torch import Tensor
 
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.family import named_parameters
-from torch_ksd.estimation.equations import Equations, restricted
+from torch_ksd.estimation.equations import Equations, Influence, Quadratic, restricted
 from torch_ksd.estimation.models import Data
+
+
+def _scatter(shares: list[Tensor], basis: Tensor) -> Tensor:
+    return restricted(torch.stack([part.mT @ part for part in shares]).sum(0), basis)
 
 
 class Fit:
@@ -52,22 +56,24 @@ class Fit:
         return self._shaped(self._value())
 
     @cached_property
-    def _sandwich(self) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
-        """The identifiable basis, Γ and Σ/n in it, and the chunks' points with their w·h."""
+    def _linearised(self) -> tuple[Tensor, Quadratic, list[Influence]]:
         equations, theta = self._solved()
         with torch.no_grad():
-            basis, quadratic = equations.identifiable(theta), equations.quadratic(theta)
-            noise, tests = torch.zeros_like(quadratic.A), []
-            for x, w, h, psi in equations.influences(theta, quadratic):
-                shares = w.unsqueeze(-1) * (psi - 2 * quadratic.b.unsqueeze(1))
-                noise += shares.mT @ shares
-                tests.append((x, w[..., None, None] * h))
-        return basis, restricted(quadratic.A, basis), restricted(noise, basis), tests
+            quadratic = equations.quadratic(theta)
+            return (
+                equations.identifiable(theta),
+                quadratic,
+                list(equations.influences(theta, quadratic)),
+            )
 
     @cached_property
     def covariance(self) -> Tensor:
         """Γ⁻¹ΣΓ⁻¹/n of the density's parameters, flattened in the order of `standard_errors`."""
-        basis, curvature, noise, _ = self._sandwich
+        basis, (A, b, _), chunks = self._linearised
+        shares = [
+            c.weights.detach()[..., None] * (c.stein + c.misfit - 2 * b[:, None]) for c in chunks
+        ]
+        curvature, noise = restricted(A, basis), _scatter(shares, basis)
         equations, theta = self._solved()
         root = basis @ torch.linalg.solve(curvature, torch.linalg.cholesky_ex(noise)[0])
         steps = 1e-3 * root.permute(2, 0, 1)
@@ -92,19 +98,19 @@ class Fit:
     def confidence_level(self, p: Density) -> Tensor:
         """The level of the smallest confidence region that holds `p`, a member of the family.
 
-        So `p` is in the 95% region where this is at most 0.95. It compares densities by their
-        scores, so it does not matter how their parameters are written.
+        So `p` is in the 95% region where this is at most 0.95. The estimating equations and their
+        covariance Σ are taken at `p`, so it does not matter how the parameters are written.
         """
-        basis, _, noise, tests = self._sandwich
-        fields, batch = self.density.fields, self._like.shape
-        gap = torch.zeros_like(basis[..., 0])
+        basis, _, chunks = self._linearised
+        shares = []
         with torch.no_grad():
-            for x, test in tests:
-                points = x.view(*batch, *x.shape[1:])
-                difference = (p.gradient(points) - self.density.gradient(points)).reshape(x.shape)
-                gap += torch.einsum("bnl,bnlk->bk", fields.differentiate(x, difference), test)
-            gap = (gap.unsqueeze(1) @ basis).squeeze(1)
-            statistic = (gap * torch.linalg.solve(noise, gap)).sum(-1).cpu()
+            for x, weights, h, stein, _ in chunks:
+                points = x.view(*self._like.shape, *x.shape[1:])
+                change = (p.gradient(points) - self.density.gradient(points)).reshape(x.shape)
+                change = self.density.fields.differentiate(x, change).unsqueeze(-1)
+                shares.append(weights.unsqueeze(-1) * (stein + (change * h).sum(2)))
+            gap = (torch.cat(shares, 1).sum(1, keepdim=True) @ basis).squeeze(1)
+            statistic = (gap * torch.linalg.solve(_scatter(shares, basis), gap)).sum(-1).cpu()
         level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))
 

@@ -1,6 +1,8 @@
 """Refusing a Gram matrix that cannot fit, before the system kills the process for it."""
 
+import math
 import os
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
@@ -25,9 +27,12 @@ def _host_memory() -> int:
     return min(sizes)
 
 
-def check_gram_fits(batch: int, n: int, like: Tensor, with_gradient: bool = False) -> None:
+def check_gram_fits(
+    batch_shape: Sequence[int], n: int, like: Tensor, with_gradient: bool = False
+) -> None:
     if torch.compiler.is_compiling():
         return
+    batch = math.prod(batch_shape)
     copies = _COPIES_WITH_GRADIENT if with_gradient else _COPIES
     needed = copies * batch * n * n * max(like.element_size(), 4)
     on_gpu = like.device.type == "cuda"

@@ -54,7 +54,7 @@ def stein_gram(p: Density, x: Tensor, kernel: Kernel | None = None, order: int =
     if order != 1:
         raise ValueError(f"order must be 1, the Killing-field operator; got {order!r}")
     n = sample_size(p, x)
-    check_gram_fits(batch_shape(p, x, None).numel(), n, x)
+    check_gram_fits(batch_shape(p, x, None), n, x)
     with full_precision(x):
         return _gram(SteinKernel(p.fields, kernel), read_sample(p, x, None))
 
@@ -101,7 +101,7 @@ def planned_ksd(
     n = sample_size(p, x)
     plan.check_enough(torch.ones(n, dtype=torch.bool) if weights is None else weights > 0)
     if plan.method == "dense":
-        check_gram_fits(batch_shape(p, x, weights).numel(), n, x)
+        check_gram_fits(batch_shape(p, x, weights), n, x)
     with full_precision(x):
         sample = read_sample(p, x, None if weights is None else normalised(weights))
         return statistic_of(SteinKernel(p.fields, kernel), sample, plan)
@@ -137,7 +137,5 @@ def _exact_method(weights: Tensor, plan: Plan) -> str:
 
 def _gram(stein: SteinKernel, sample: Sample) -> Tensor:
     *batch, n = sample.weights.shape
-    check_gram_fits(
-        torch.Size(batch).numel(), n, sample.x, any(part.requires_grad for part in sample)
-    )
+    check_gram_fits(batch, n, sample.x, any(part.requires_grad for part in sample))
     return stein.gram(*sample)
