@@ -81,6 +81,13 @@ def test_no_nearby_member_beats_the_iterative_fit(name):
         assert tk.ksd_squared(nearby, x, kernel=kernel) > result.ksd_squared
 
 
+@pytest.mark.parametrize("name", [name for name in FITTED if "Bingham on S" in name])
+def test_a_bilinear_family_fits_its_sample_better_than_the_truth_does(name):
+    p, kernel = member(name, 2.0), tk.GaussianKernel()
+    x = p.sample(400)
+    assert fit(p, x, kernel=kernel).ksd_squared < tk.ksd_squared(p, x, kernel=kernel)
+
+
 def test_the_fit_is_differentiable_in_points_weights_and_width():
     def value(x, weights, tau):
         return tk.mksde(tk.VonMisesFisher, x, weights, kernel=tk.GaussianKernel(tau)).density.theta

@@ -105,6 +105,7 @@ def trials_of(name: str, trials: int, sizes: tuple[int, int]) -> tuple[str, ...]
     """The error is that of the score on fresh draws, which no choice of parameters affects."""
     torch.manual_seed(0)
     p, rows = families()[name], []
+    trials //= 3 if name in ("MatrixBingham", "MatrixFisherBingham") else 1  # the slowest by far
     fresh = p.sample((1, 300))
     for x in p.sample((trials, sizes[1])).split(4):
         errors = []

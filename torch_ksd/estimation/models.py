@@ -224,9 +224,8 @@ def _matrix_bingham(with_fisher: bool, data: Data) -> Model:
     rows, columns = data.x.shape[2:]
     # B starts as the strongest pattern in the second moments beyond the uniform's, and A at zero.
     x = data.x.detach()
-    moments = (
-        torch.einsum("bn,bnia,bnjc->bijac", data.weights.detach(), x, x).flatten(1, 2).flatten(2)
-    )
+    moments = torch.einsum("bn,bnia,bnjc->bijac", data.weights.detach(), x, x)
+    moments = symmetric(moments).flatten(1, 2).flatten(2)
     moments = (
         moments - torch.outer(torch.eye(rows).flatten(), torch.eye(columns).flatten()).to(x) / rows
     )
