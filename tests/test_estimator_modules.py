@@ -1,4 +1,6 @@
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_ksd as tk
+from tests.helpers import ROOT
 from tests.test_cli import _work_in, fit  # noqa: F401
 from tests.test_lightning import trainer
 from tests.test_mksde import Energy
@@ -77,6 +80,29 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(make, tmp_path):
     trainer(max_epochs=4).fit(resumed, data(), ckpt_path=path, weights_only=True)
     x = data().tensors("val")[0].to(resumed.density.dtype)
     assert_close(resumed.density.score(x), unbroken.density.score(x))
+
+
+KILLED = """
+import os, sys
+from tests.test_estimator_modules import *
+
+class Kill(SaveAt):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if (trainer.current_epoch, index) == (2, 5):
+            os.kill(os.getpid(), 9)
+
+trainer(max_epochs=4, callbacks=[Kill(sys.argv[1])]).fit(KSDEMModule(steps_per_epoch=2), data())
+"""
+
+
+def test_a_run_that_is_killed_inside_an_epoch_resumes_to_the_same_end(tmp_path):
+    path = tmp_path / "last.ckpt"
+    assert subprocess.run([sys.executable, "-c", KILLED, path], cwd=ROOT).returncode != 0
+    assert torch.load(path)["epoch"] == 1
+    unbroken, resumed = KSDEMModule(steps_per_epoch=2), KSDEMModule(steps_per_epoch=2)
+    trainer(max_epochs=4).fit(unbroken, data())
+    trainer(max_epochs=4).fit(resumed, data(), ckpt_path=path, weights_only=True)
+    assert_close(parameters(resumed.density), parameters(unbroken.density))
 
 
 @pytest.mark.parametrize("name", ["mksde", "ksd_em"])

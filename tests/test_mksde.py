@@ -239,6 +239,16 @@ def test_fits_are_nearly_unbiased():
     )
 
 
+@pytest.mark.parametrize("debias", [False, True])
+def test_debiasing_removes_the_pull_towards_flat_densities(debias):
+    A, kernel = diag(4, 2, 0, -2, -4), tk.GaussianKernel(8.0)
+    x = tk.Bingham(A).sample((120, 400))
+    result = tk.mksde(tk.Bingham, x, kernel=kernel, debias=debias)
+    assert (z_scores(result.density.A, A).max() < SIGMAS) == debias
+    covered = (result.confidence_level(tk.Bingham(A)) <= 0.95).double().mean()
+    assert abs(covered - 0.95) < binomial_margin(0.95, 120)
+
+
 def test_bad_calls_are_named():
     with pytest.raises(ValueError, match="needs manifold="):
         tk.mksde(tk.RiemannianNormal, rotations(9))

@@ -21,6 +21,8 @@ import torch_ksd as tk
 from torch_ksd.densities._fisher_so3 import bingham_energies, log_scaled_normalizer
 from torch_ksd.manifolds._rotations import proper_svd
 
+ITERATIVE = ("Riemannian", "Cayley", "Student", "Bivariate", "MatrixBingham", "MatrixFisherBingham")
+
 
 def diag(*entries: float) -> Tensor:
     return torch.diag(torch.tensor(entries, dtype=torch.float64))
@@ -105,18 +107,20 @@ def trials_of(name: str, trials: int, sizes: tuple[int, int]) -> tuple[str, ...]
     """The error is that of the score on fresh draws, which no choice of parameters affects."""
     torch.manual_seed(0)
     p, rows = families()[name], []
-    trials //= 3 if name in ("MatrixBingham", "MatrixFisherBingham") else 1  # the slowest by far
+    trials //= 3 if name.startswith(ITERATIVE) else 1
     fresh = p.sample((1, 300))
-    for x in p.sample((trials, sizes[1])).split(4):
-        errors = []
-        for n in sizes:
-            fit = tk.mksde(
-                getattr(p, "family", type(p)), x[:, :n], manifold=p.manifold, max_steps=30
-            )
-            gap = fit.density.score(fresh.expand(len(x), *fresh.shape[1:])) - p.score(fresh)
-            errors.append(gap.square().sum(-1).mean(-1))
-        rows.append(torch.stack([*errors, fit.confidence_level(p) <= 0.95, fit.converged], -1))
-    small, large, covered, converged = torch.cat(rows).mean(0).tolist()
+
+    def fitted(x: Tensor) -> tuple[tk.Fit, Tensor]:
+        fit = tk.mksde(getattr(p, "family", type(p)), x, manifold=p.manifold, max_steps=30)
+        gap = fit.density.score(fresh.expand(len(x), *fresh.shape[1:])) - p.score(fresh)
+        return fit, gap.square().sum(-1).mean(-1)
+
+    samples = p.sample((trials, sizes[1]))
+    for x in samples.split(2):
+        fit, error = fitted(x)
+        rows.append(torch.stack([error, fit.confidence_level(p) <= 0.95, fit.converged], -1))
+    large, covered, converged = torch.cat(rows).mean(0).tolist()
+    small = torch.cat([fitted(x)[1] for x in samples[:, : sizes[0]].split(8)]).mean().item()
     power = math.log(large / small) / 2 / math.log(sizes[1] / sizes[0])
     return name, f"{covered:.1%}", f"{power:.2f}", f"{converged:.0%}"
 
@@ -124,12 +128,12 @@ def trials_of(name: str, trials: int, sizes: tuple[int, int]) -> tuple[str, ...]
 def coverage(quick: bool) -> None:
     row = table("Family", "95% regions cover", "Power of n in the error", "Converged in 30 steps")
     with ProcessPoolExecutor(
-        2, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
+        torch.get_num_threads(), multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
     ) as pool:
         if quick:
             row(*trials_of("VonMisesFisher", 4, (100, 200)))
         else:
-            for cells in pool.map(partial(trials_of, trials=300, sizes=(250, 1000)), families()):
+            for cells in pool.map(partial(trials_of, trials=1500, sizes=(250, 1000)), families()):
                 row(*cells)
 
 

@@ -61,6 +61,23 @@ class Influence(NamedTuple):
     """The part that vanishes if the family holds the truth."""
 
 
+class Linearisation(NamedTuple):
+    """What inference needs of the equations at one θ. It has no gradient."""
+
+    basis: Tensor
+    """Of the identifiable directions, `(B, K, K)`."""
+    quadratic: Quadratic
+    inverse: Tensor
+    """A⁻¹ on those directions."""
+    chunks: list[Influence]
+    self_pairs: Tensor
+    """The part of b `(B, K)` that comes of pairing each point with itself, and biases the fit.
+
+    It is Σ w_i² ⟨∂φ_i/∂θ, (I − Π) φ_i⟩, for Stein features φ and the projection Π onto the test
+    functions. The U-statistic drops the terms without Π, which overshoots under a wide kernel.
+    """
+
+
 class Equations:
     def __init__(self, model: Model, data: Data, kernel: Kernel | None, linear_time: bool) -> None:
         self.model, self.data, self.fields = model, data, data.fields
@@ -148,6 +165,21 @@ class Equations:
             stein = (s.unsqueeze(-1) * h).sum(2) + 2 * torch.einsum("bnlkd,bnld->bnk", slopes, pull)
             yield Influence(x, w, h, stein, (witness.unsqueeze(-1) * S).sum(2))
             start += e.shape[1]
+
+    @torch.no_grad()
+    def linearised(self, theta: Tensor) -> Linearisation:
+        basis, quadratic = self.identifiable(theta), self.quadratic(theta)
+        inverse = basis @ torch.linalg.solve(restricted(quadratic.A, basis), basis.mT)
+        chunks, peak = (
+            list(self.influences(theta, quadratic)),
+            self.stein.kernel(theta.new_zeros(())),
+        )
+        self_pairs = torch.zeros_like(theta)
+        for x, w, h, stein, _ in chunks:
+            s, S = self.scores(theta, x)
+            rest = peak * s - (h @ (stein @ inverse).unsqueeze(-1)).squeeze(-1)
+            self_pairs += torch.einsum("bn,bnl,bnlk->bk", w.square(), rest, S)
+        return Linearisation(basis, quadratic, inverse, chunks, self_pairs)
 
     def identifiable(self, theta: Tensor) -> Tensor:
         """Columns `(B, K, K)` that whiten the directions of θ which change the density at all.

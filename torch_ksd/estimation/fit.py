@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.family import named_parameters
-from torch_ksd.estimation.equations import Equations, Influence, Quadratic, restricted
+from torch_ksd.estimation.equations import Equations, Linearisation, restricted
 from torch_ksd.estimation.models import Data
 
 
@@ -56,20 +56,14 @@ class Fit:
         return self._shaped(self._value())
 
     @cached_property
-    def _linearised(self) -> tuple[Tensor, Quadratic, list[Influence]]:
+    def _linearised(self) -> Linearisation:
         equations, theta = self._solved()
-        with torch.no_grad():
-            quadratic = equations.quadratic(theta)
-            return (
-                equations.identifiable(theta),
-                quadratic,
-                list(equations.influences(theta, quadratic)),
-            )
+        return equations.linearised(theta)
 
     @cached_property
     def covariance(self) -> Tensor:
         """Γ⁻¹ΣΓ⁻¹/n of the density's parameters, flattened in the order of `standard_errors`."""
-        basis, (A, b, _), chunks = self._linearised
+        basis, (A, b, _), _, chunks, _ = self._linearised
         shares = [
             c.weights.detach()[..., None] * (c.stein + c.misfit - 2 * b[:, None]) for c in chunks
         ]
@@ -99,9 +93,10 @@ class Fit:
         """The level of the smallest confidence region that holds `p`, a member of the family.
 
         So `p` is in the 95% region where this is at most 0.95. The estimating equations and their
-        covariance Σ are taken at `p`, so it does not matter how the parameters are written.
+        covariance Σ are taken at `p`, so it does not matter how the parameters are written. The
+        V-statistic's bias is allowed for, whether or not the fit had it removed.
         """
-        basis, _, chunks = self._linearised
+        basis, _, _, chunks, self_pairs = self._linearised
         shares = []
         with torch.no_grad():
             for x, weights, h, stein, _ in chunks:
@@ -109,7 +104,7 @@ class Fit:
                 change = (p.gradient(points) - self.density.gradient(points)).reshape(x.shape)
                 change = self.density.fields.differentiate(x, change).unsqueeze(-1)
                 shares.append(weights.unsqueeze(-1) * (stein + (change * h).sum(2)))
-            gap = (torch.cat(shares, 1).sum(1, keepdim=True) @ basis).squeeze(1)
+            gap = ((torch.cat(shares, 1).sum(1) - self_pairs).unsqueeze(1) @ basis).squeeze(1)
             statistic = (gap * torch.linalg.solve(_scatter(shares, basis), gap)).sum(-1).cpu()
         level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))

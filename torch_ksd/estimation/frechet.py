@@ -7,11 +7,10 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision, pad_right, require_tensors
+from torch_ksd._tensors import full_precision, pad_right
 from torch_ksd.manifolds.fields import KillingFields, killing_fields
 from torch_ksd.stein.dense import normalised
-from torch_ksd.stein.sample import read_weights
-from torch_ksd.stein.statistics import Plan
+from torch_ksd.stein.sample import checked_points, require_weight
 
 
 class FrechetMean(NamedTuple):
@@ -20,20 +19,6 @@ class FrechetMean(NamedTuple):
     """The weighted mean squared distance from the mean."""
     converged: Tensor
     steps: int
-
-
-def checked_points(
-    fields: KillingFields, x: Tensor, weights: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Checked points `(..., n, *point)`, and weights `(..., n)` on the caller's scale."""
-    require_tensors(x=x)
-    fields.check_shape(x, "x")
-    if x.dim() == fields.point_ndim:
-        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
-    x = x.as_subclass(Tensor)
-    given = read_weights(weights, None, x.shape[-fields.point_ndim - 1], x.device)
-    x = fields.checked(x, "x") if given is None else fields.checked_sample(x, "x", given > 0)
-    return x, (x.new_ones(1) if given is None else given).expand(x.shape[: -fields.point_ndim])
 
 
 def frechet_mean(
@@ -52,7 +37,7 @@ def frechet_mean(
     fields = killing_fields(manifold)
     with torch.no_grad():
         x, weights = checked_points(fields, x, weights)
-        Plan().check_enough(weights > 0)
+        require_weight(weights)
         initial = None if initial is None else fields.checked(initial, "initial")
         with full_precision(x):
             result = mean_of(fields, x, normalised(weights).to(x), initial, max_steps=max_steps)

@@ -11,11 +11,10 @@ from torch_ksd.densities.base import Density
 from torch_ksd.densities.riemannian_normal import RiemannianNormal
 from torch_ksd.estimation.energy import minimise
 from torch_ksd.estimation.equations import FittingKernel
-from torch_ksd.estimation.frechet import checked_points
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.dense import normalised
-from torch_ksd.stein.sample import Sample
+from torch_ksd.stein.sample import Sample, checked_points
 from torch_ksd.stein.statistics import statistic_of
 
 

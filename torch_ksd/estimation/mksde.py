@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_ksd._tensors import first_failure, full_precision, require_tensors, widen
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.family import rebuilt
+from torch_ksd.densities.matrix_bingham import MatrixBingham, MatrixFisherBingham
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.estimation.energy import fit_energy
 from torch_ksd.estimation.equations import Equations, restricted
@@ -17,7 +18,7 @@ from torch_ksd.estimation.models import Data, Model, resolve_family
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import KillingFields, killing_fields
 from torch_ksd.stein.dense import normalised
-from torch_ksd.stein.sample import Sample, read_weights
+from torch_ksd.stein.sample import Sample, checked_points, require_weight
 from torch_ksd.stein.statistics import Plan, statistic_of
 
 _MOST_NUMBERS = 1 << 16  # of ∂s/∂θ at one point
@@ -37,6 +38,7 @@ def mksde(
     log_weights: Tensor | None = None,
     method: str = "auto",
     max_steps: int = 200,
+    debias: bool | None = None,
 ) -> Fit:
     """The member of `family` with the least V-statistic on a weighted sample.
 
@@ -54,6 +56,9 @@ def mksde(
         kernel: By default a Gaussian whose width follows the sample's spread.
         method: `"linear"` takes time linear in n. The others are one and the same exact sum.
         max_steps: For the families that need iteration.
+        debias: Whether to take one more step, which removes the V-statistic's pull towards flat
+            densities, of order 1/n. That step has no gradient. By default it is taken only for the
+            matrix Bingham families with the default kernel, whose many modes make the pull large.
 
     Raises:
         IdentificationError: If the points are too few or too alike. A direction of θ that no
@@ -64,6 +69,8 @@ def mksde(
     if isinstance(family, nn.Module):
         if manifold is None:
             raise ValueError("a module needs manifold=")
+        if debias:
+            raise ValueError("debias is not available for a module")
         data, like = read_data(killing_fields(manifold), x, weights, log_weights)
         if like.dim() > 0:
             raise ValueError("a module is fitted to one sample at a time, (n, *point)")
@@ -72,7 +79,9 @@ def mksde(
     else:
         make, manifold = resolve_family(family, x, manifold)
         data, like = read_data(killing_fields(manifold), x, weights, log_weights)
-        fit = fit_model(make(data), data, kernel, plan, max_steps, like)
+        if debias is None:
+            debias = kernel is None and family in (MatrixBingham, MatrixFisherBingham)
+        fit = fit_model(make(data), data, kernel, plan, max_steps, like, debias)
     if not fit.converged.all():
         warnings.warn(f"mksde did not converge in {fit.steps} steps; see .converged", stacklevel=2)
     return fit
@@ -82,28 +91,28 @@ def read_data(
     fields: KillingFields, x: Tensor, weights: Tensor | None, log_weights: Tensor | None
 ) -> tuple[Data, Tensor]:
     """The samples with one batch axis in float64, and a tensor of their batch shape and dtype."""
-    fields.check_shape(x, "x")
-    if x.dim() == fields.point_ndim:
-        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
-    n, dtype = x.shape[-fields.point_ndim - 1], widen(x[:0]).dtype
-    given = read_weights(weights, log_weights, n, x.device)
-    weights = x.new_ones(n, dtype=torch.float64) if given is None else given.double()
-    Plan().check_enough(weights > 0)
-    x = x.double().as_subclass(Tensor)
-    x = fields.checked(x, "x") if given is None else fields.checked_sample(x, "x", weights > 0)
-    *batch, n = x.shape[: -fields.point_ndim]
-    flat = Sample(x, x, normalised(weights).expand(*batch, n)).flattened()
-    return Data(fields, flat.x, flat.weights), x.new_empty(batch, dtype=dtype)
+    require_tensors(x=x)
+    dtype = widen(x.new_empty(0)).dtype
+    x, weights = checked_points(fields, x.double(), weights, log_weights)
+    require_weight(weights)
+    flat = Sample(x, x, normalised(weights.double())).flattened()
+    return Data(fields, flat.x, flat.weights), x.new_empty(weights.shape[:-1], dtype=dtype)
 
 
 def fit_model(
-    model: Model, data: Data, kernel: Kernel | None, plan: Plan, max_steps: int, like: Tensor
+    model: Model,
+    data: Data,
+    kernel: Kernel | None,
+    plan: Plan,
+    max_steps: int,
+    like: Tensor,
+    debias: bool = False,
 ) -> Fit:
     first = data.x[0, :1].detach()
     if data.fields.differentiate(first, first).numel() * model.start.shape[-1] > _MOST_NUMBERS:
         raise ValueError(
-            f"{data.fields.space} of this size has too many fields and parameters for the closed "
-            "form; write the family as an nn.Module, whose fit does not hold them all at once"
+            f"{data.fields.space} of this size has too many fields and parameters for a built-in "
+            "fit; write the family as an nn.Module, whose fit does not hold them all at once"
         )
     with full_precision(data.x):
         equations = Equations(model, data, kernel, plan.method == "linear")
@@ -116,6 +125,9 @@ def fit_model(
         else:
             with torch.no_grad():
                 theta, converged, steps = _gauss_newton(equations, plan, max_steps, like)
+        if debias:
+            linearised = equations.linearised(theta.detach())
+            theta = theta + (linearised.inverse @ linearised.self_pairs.unsqueeze(-1)).squeeze(-1)
         try:
             density = rebuilt(model.density(theta), like.shape, like.dtype)
         except (ValueError, torch.linalg.LinAlgError) as error:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import full_precision
-from torch_ksd.estimation.frechet import checked_points, frechet_mean, mean_of
+from torch_ksd.estimation.frechet import frechet_mean, mean_of
 from torch_ksd.manifolds.fields import KillingFields, killing_fields
 from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.sample import checked_points
 
 
 class PrincipalGeodesics(NamedTuple):

@@ -16,6 +16,7 @@ from torch_ksd._tensors import (
 )
 from torch_ksd.densities.base import Density
 from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds.fields import KillingFields
 
 
 class Sample(NamedTuple):
@@ -37,9 +38,37 @@ def sample_size(p: Density, x: Tensor) -> int:
         raise TypeError(f"p must be a Density, got {type(p).__name__}: use Density(manifold, p)")
     require_tensors(x=x)
     p.check_shape(x)
-    if x.dim() == p.fields.point_ndim:
-        raise ValueError(f"x has shape {list(x.shape)}: one point, not a sample (..., n, *point)")
-    return x.shape[-p.fields.point_ndim - 1]
+    return _count(p.fields, x, "x")
+
+
+def _count(fields: KillingFields, x: Tensor, name: str) -> int:
+    if x.dim() == fields.point_ndim:
+        raise ValueError(
+            f"{name} has shape {list(x.shape)}: one point, not a sample (..., n, *point)"
+        )
+    return x.shape[-fields.point_ndim - 1]
+
+
+def checked_points(
+    fields: KillingFields,
+    x: Tensor,
+    weights: Tensor | None,
+    log_weights: Tensor | None = None,
+    name: str = "x",
+) -> tuple[Tensor, Tensor]:
+    """Checked points `(..., n, *point)`, and weights `(..., n)` on the caller's scale."""
+    require_tensors(**{name: x})
+    fields.check_shape(x, name)
+    given = read_weights(weights, log_weights, _count(fields, x, name), x.device)
+    x = x.as_subclass(Tensor)
+    x = fields.checked(x, name) if given is None else fields.checked_sample(x, name, given > 0)
+    return x, (x.new_ones(1) if given is None else given).expand(x.shape[: -fields.point_ndim])
+
+
+def require_weight(weights: Tensor) -> None:
+    ok = (weights > 0).any(-1)
+    if not ok.all():
+        raise ValueError(f"{first_failure(ok, 'x')[1]} needs at least 1 point of positive weight")
 
 
 def read_weights(

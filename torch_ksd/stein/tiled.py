@@ -78,28 +78,33 @@ def tiled_sum(
         gram = without_diagonal(gram) if own and not diagonal else gram
         return [(1 if own else 2) * (wx.to(wide) * (gram * wy.unsqueeze(-2)).sum(-1)).sum(-1)]
 
-    def shortcut(
-        inputs: Outputs, wanted: bool
-    ) -> tuple[Outputs, Callable[[Outputs], Tensor] | None]:
+    def by_features(inputs: Outputs, wanted: bool) -> tuple[Tensor, Tensor | None] | None:
         gradient, x, weights, own_factors = (tensor.to(wide) for tensor in inputs[:4])
         with torch.set_grad_enabled(wanted):
             gradient = gradient.requires_grad_() if wanted else gradient
             f = stein.fields.factored_terms(x, gradient, own_factors, True)
-            if f is not None:
-                tiles = _Tiles.covering(batch, n, tile_pairs(x))
-                total, surrogate = factored_sum(
-                    f, weights, stein.kernel, tiles, diagonal, inputs[0].dtype, workers
-                )
-                slope = differentiate(surrogate, [gradient])[0] if wanted else None
-        if f is None and not wanted:
-            return job.run(inputs), None
-        if f is None:
-            slope, total = job.derivative(inputs, [0], keep=True).run(
-                [*inputs, weights.new_ones(batch)]
+            if f is None:
+                return None
+            tiles = _Tiles.covering(batch, n, tile_pairs(x))
+            total, surrogate = factored_sum(
+                f, weights, stein.kernel, tiles, diagonal, inputs[0].dtype, workers
             )
+            return total, differentiate(surrogate, [gradient])[0] if wanted else None
+
+    def by_pairs(inputs: Outputs, wanted: bool) -> tuple[Tensor, Tensor | None]:
+        if not wanted:
+            return job.run(inputs)[0], None
+        ones = inputs[0].new_ones(batch, dtype=wide)
+        slope, total = job.derivative(inputs, [0], keep=True).run([*inputs, ones])
+        return total, slope
+
+    def shortcut(
+        inputs: Outputs, wanted: bool
+    ) -> tuple[Outputs, Callable[[Outputs], Tensor] | None]:
+        total, slope = by_features(inputs, wanted) or by_pairs(inputs, wanted)
         if slope is None:
             return [total], None
-        return [total], lambda cotangents: pad_right(cotangents[0], x.dim()) * slope
+        return [total], lambda cotangents: pad_right(cotangents[0], slope.dim()) * slope
 
     wide = accumulator(sample.x)
     # Pair by pair, a space may hold a point's worth of numbers for each.
