@@ -55,7 +55,9 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
 )
 def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
-    assert ("|---|" in capsys.readouterr().out) == (path.stem not in ("baselines", "peers"))
+    assert ("|---|" in capsys.readouterr().out) == (
+        path.stem not in ("baselines", "peers", "reporting", "classical")
+    )
 
 
 def test_the_tracker_keeps_hold_of_the_attitude(monkeypatch, capsys):

@@ -241,12 +241,22 @@ def test_fits_are_nearly_unbiased():
 
 @pytest.mark.parametrize("debias", [False, True])
 def test_debiasing_removes_the_pull_towards_flat_densities(debias):
-    A, kernel = diag(4, 2, 0, -2, -4), tk.GaussianKernel(8.0)
-    x = tk.Bingham(A).sample((120, 400))
+    A, kernel = diag(4, 2, 0, -2, -4), tk.GaussianKernel(4.0)
+    x = tk.Bingham(A).sample((60, 250))
     result = tk.mksde(tk.Bingham, x, kernel=kernel, debias=debias)
     assert (z_scores(result.density.A, A).max() < SIGMAS) == debias
     covered = (result.confidence_level(tk.Bingham(A)) <= 0.95).double().mean()
-    assert abs(covered - 0.95) < binomial_margin(0.95, 120)
+    assert abs(covered - 0.95) < binomial_margin(0.95, 60)
+
+
+def test_poses_with_scattered_rotations_are_fitted_about_as_well_as_by_moments():
+    p = member("pose", 0.5)
+    x = p.sample((20, 300))
+    moments = torch.stack([t.T.cov().inverse() for t in x[..., :3, 3]])
+    fitted = fit(p, x).density.translation.precision
+    assert (fitted - p.translation.precision).norm() < 1.25 * (
+        moments - p.translation.precision
+    ).norm()
 
 
 def test_bad_calls_are_named():

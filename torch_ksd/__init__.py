@@ -39,6 +39,13 @@ from torch_ksd.estimation.summaries import (
     principal_geodesics,
 )
 from torch_ksd.export import Predictor, export_model
+from torch_ksd.gof.calibration import calibration_test
+from torch_ksd.gof.composite import composite_test
+from torch_ksd.gof.finite_set import FiniteSetResult, finite_set_test
+from torch_ksd.gof.goodness import gof_test
+from torch_ksd.gof.result import CompositeResult, GofResult
+from torch_ksd.gof.two_sample import two_sample_test
+from torch_ksd.gof.witness import Witness, stein_witness
 from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
 from torch_ksd.losses.heads.base import Head
 from torch_ksd.losses.heads.student import StudentFisherHead
@@ -65,13 +72,16 @@ __all__ = [
     "BivariateVonMises",
     "Cayley",
     "Clusters",
+    "CompositeResult",
     "Density",
     "ExponentialFamily",
+    "FiniteSetResult",
     "FisherBingham",
     "Fit",
     "FrechetMean",
     "Gaussian",
     "GaussianKernel",
+    "GofResult",
     "Grassmann",
     "GrassmannBingham",
     "GrassmannFisher",
@@ -107,9 +117,14 @@ __all__ = [
     "VonMises",
     "VonMisesFisher",
     "Wishart",
+    "Witness",
+    "calibration_test",
+    "composite_test",
     "distributed_ksd_squared",
     "export_model",
+    "finite_set_test",
     "frechet_mean",
+    "gof_test",
     "k_means",
     "killing_fields",
     "ksd_em",
@@ -127,6 +142,8 @@ __all__ = [
     "register_killing_fields",
     "sample_horizontal_stiefel",
     "stein_gram",
+    "stein_witness",
+    "two_sample_test",
 ]
 
 

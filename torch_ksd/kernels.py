@@ -48,6 +48,17 @@ class Kernel(nn.Module):
     def forward(self, u: Tensor) -> Tensor:
         return self.profile(u)[0]
 
+    @torch.jit.unused
+    def higher_derivatives(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """φ‴(u) and φ⁗(u), which only the second-order operator needs."""
+
+        def third(u: Tensor) -> Tensor:
+            return torch.func.jvp(lambda u: self.profile(u)[2], (u,), (torch.ones_like(u),))[1]
+
+        with torch.inference_mode(False):  # where forward-mode derivatives would come out zero
+            u = u.clone()
+            return torch.func.jvp(third, (u,), (torch.ones_like(u),))[:2]
+
 
 def _positive(value: float | Tensor, name: str) -> Tensor:
     """A scalar tensor, kept as given if it is one, so that it can be learnt."""
@@ -68,6 +79,12 @@ class GaussianKernel(Kernel):
         rate = self.tau.to(u.dtype) / -2
         k = torch.exp(rate * u)
         return k, rate * k, rate * rate * k
+
+    @torch.jit.unused
+    def higher_derivatives(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        rate = self.tau.to(u.dtype) / -2
+        third = rate**3 * torch.exp(rate * u)
+        return third, rate * third
 
     def extra_repr(self) -> str:
         return f"tau={self.tau.item():g}"
@@ -130,6 +147,12 @@ class MaternKernel(Kernel):
         slope = torch.where(coincide, 1 - z / 2, (1 + r) * decay) / -6
         return k, rate * slope, rate * rate * decay.masked_fill(coincide, 1.0) / 12
 
+    @torch.jit.unused
+    def higher_derivatives(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        if self.nu == 1.5:
+            raise ValueError("the second-order operator needs four derivatives: use nu=2.5")
+        return super().higher_derivatives(u)
+
     def extra_repr(self) -> str:
         return f"nu={self.nu}, length={self.length.item():g}"
 
@@ -139,7 +162,7 @@ def check_kernel(kernel: Kernel | None) -> None:
         raise TypeError(f"kernel must be a Kernel such as GaussianKernel(tau=1.0), got {kernel!r}")
 
 
-def _spread_over(points: Tensor, count: int) -> Tensor:
+def spread_over(points: Tensor, count: int) -> Tensor:
     """At most `count` points. Golden-ratio steps cannot fall into step with periodic data."""
     if len(points) <= count:
         return points
@@ -157,7 +180,7 @@ def median_heuristic(manifold: geoopt.Manifold, x: Tensor) -> float:
     fields.check_shape(x, "x")
     points = x.detach().reshape(-1, *x.shape[x.dim() - fields.point_ndim :])
     count = min(2048, max(64, 2**25 // fields.embed(points[:1]).shape[-1]))
-    chosen = _spread_over(points, count)
+    chosen = spread_over(points, count)
     if (chosen == chosen[:1]).all():  # nearly all tied: look for the few that are not
         others = (points != chosen[:1]).flatten(1).any(1).nonzero()[:, 0]
         chosen = torch.cat([chosen, points[others[:1]]])

@@ -1,19 +1,13 @@
-"""The accuracy, coverage and speed of the estimators.
+"""The accuracy, coverage and speed of the estimators."""
 
-python examples/benchmarks/estimators.py [--parts ...] [--palaeomagnetism FILE] [--quick]
-"""
-
-import argparse
 import math
-import multiprocessing
-import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import geoopt
 import numpy as np
 import torch
+from reporting import diag, in_parallel, run_parts, seconds, table
 from statistic_speed import kilobytes
 from torch import Tensor
 
@@ -22,27 +16,6 @@ from torch_ksd.densities._fisher_so3 import bingham_energies, log_scaled_normali
 from torch_ksd.manifolds._rotations import proper_svd
 
 ITERATIVE = ("Riemannian", "Cayley", "Student", "Bivariate", "MatrixBingham", "MatrixFisherBingham")
-
-
-def diag(*entries: float) -> Tensor:
-    return torch.diag(torch.tensor(entries, dtype=torch.float64))
-
-
-def table(*header: str) -> Callable[..., None]:
-    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-    return lambda *cells: print(
-        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
-
-
-def seconds(function: Callable[..., object], *arguments: object, repeats: int = 1) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function(*arguments)
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
 
 
 def exact_mle(x: Tensor) -> Tensor:
@@ -127,14 +100,11 @@ def trials_of(name: str, trials: int, sizes: tuple[int, int]) -> tuple[str, ...]
 
 def coverage(quick: bool) -> None:
     row = table("Family", "95% regions cover", "Power of n in the error", "Converged in 30 steps")
-    with ProcessPoolExecutor(
-        torch.get_num_threads(), multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)
-    ) as pool:
-        if quick:
-            row(*trials_of("VonMisesFisher", 4, (100, 200)))
-        else:
-            for cells in pool.map(partial(trials_of, trials=1500, sizes=(250, 1000)), families()):
-                row(*cells)
+    study = partial(
+        trials_of, trials=4 if quick else 1500, sizes=(100, 200) if quick else (250, 1000)
+    )
+    for cells in in_parallel(study, ["VonMisesFisher"] if quick else families(), quick):
+        row(*cells)
 
 
 def speed(quick: bool) -> None:
@@ -201,9 +171,11 @@ def stifme(quick: bool) -> None:
         row(name, fields.squared_distance(mean, truth).mean().sqrt().item(), seconds(stream, x[0]))
 
 
-def palaeomagnetism(path: str) -> None:
+def palaeomagnetism(quick: bool, data: Path) -> None:
     row = table("Sites", "Fit", "Declination", "Inclination", "κ")
-    sites = np.genfromtxt(path, delimiter=",", names=True, dtype=None)
+    sites = np.genfromtxt(
+        data / "palaeomagnetism/mcmurdo_sites.csv", delimiter=",", names=True, dtype=None
+    )
     for group in ("normal", "reversed"):
         dec, inc = (
             torch.tensor(np.radians(sites[sites["group"] == group][k])) for k in ("dec", "inc")
@@ -224,19 +196,5 @@ def palaeomagnetism(path: str) -> None:
             row(f"{len(x)} {group}", name, *(f"{angle:.1f}°" for angle in angles), kappa)
 
 
-def main() -> None:
-    parts = {f.__name__: f for f in (speed, efficiency, coverage, mixture, stifme)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
-    parser.add_argument("--palaeomagnetism", help="a table of sites with dec, inc and group")
-    parser.add_argument("--quick", action="store_true", help="only check that it runs")
-    options = parser.parse_args()
-    for name in options.parts:
-        torch.manual_seed(0)
-        parts[name](options.quick)
-    if options.palaeomagnetism:
-        palaeomagnetism(options.palaeomagnetism)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, [speed, efficiency, coverage, mixture, stifme], [palaeomagnetism])

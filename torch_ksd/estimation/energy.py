@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_ksd.densities.base import Density
-from torch_ksd.estimation.equations import FittingKernel
-from torch_ksd.estimation.models import Data
+from torch_ksd.estimation.models import NARROW, Data
 from torch_ksd.kernels import Kernel
+from torch_ksd.stein.adaptive import AdaptiveKernel
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.statistics import Plan, statistic_of
 
@@ -65,7 +65,7 @@ def fit_energy(
     with torch.inference_mode(False), torch.enable_grad():
         module = copy.deepcopy(module)
         density = Density(data.fields.manifold, module, point_shape=data.x.shape[2:])
-        stein = FittingKernel(data.fields, kernel)
+        stein = AdaptiveKernel(data.fields, kernel, NARROW)
         x, weights = (t.detach().to(density.dtype, copy=True) for t in (data.x, data.weights))
 
         def objective() -> Tensor:

@@ -11,34 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd.estimation.models import NARROW, Data, Model
+from torch_ksd.estimation.models import Data, Model
 from torch_ksd.kernels import Kernel
-from torch_ksd.manifolds._pairs import inverse_spread, squared_distances
-from torch_ksd.manifolds.fields import KillingFields
-from torch_ksd.stein.dense import SteinKernel
+from torch_ksd.manifolds._pairs import squared_distances
+from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
 from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks
 from torch_ksd.stein.products import kernel_products
 from torch_ksd.stein.sample import Sample
 
 _CHUNK_NUMBERS = 1 << 22
 _DIFFERENCE = 1e-5
-
-
-class FittingKernel(SteinKernel):
-    """With no kernel named, a Gaussian whose width follows the sample's spread in every factor."""
-
-    def __init__(self, fields: KillingFields, kernel: Kernel | None, width: float = NARROW) -> None:
-        super().__init__(fields, kernel)
-        self.width = width
-
-    def factor_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        usual = super().factor_weights(x, weights)
-        if not self.automatic:
-            return usual
-        embedded, count = self.fields.embed(x), usual.shape[-1]
-        masks = [self.fields.entry_weights(x[0], row) for row in torch.eye(count).to(x)]
-        spreads = [inverse_spread(mask * embedded, weights, x.new_ones(1)) for mask in masks]
-        return self.width * torch.cat(spreads, -1)
 
 
 class Quadratic(NamedTuple):
@@ -80,13 +62,11 @@ class Linearisation(NamedTuple):
 
 class Equations:
     def __init__(self, model: Model, data: Data, kernel: Kernel | None, linear_time: bool) -> None:
-        self.model, self.data, self.fields = model, data, data.fields
-        self.stein = FittingKernel(data.fields, kernel, model.width)
+        self.model, self.data = model, data
+        self.fields = data.fields if model.fields is None or kernel is not None else model.fields
+        self.stein = AdaptiveKernel(self.fields, kernel, model.width)
         self.factors = self.stein.factor_weights(data.x, data.weights).expand(len(data.x), -1)
-        roots = self.factors.sqrt()
-        self.stretch = torch.stack([self.fields.entry_weights(data.x[0], row) for row in roots])[
-            :, None
-        ]
+        self.stretch = stretches(self.fields, data.x, self.factors)
         self.centre = data.mean(self.fields.embed(data.x)).unsqueeze(1)
         self.exact = not linear_time or data.x.shape[1] <= MOST_LANDMARKS
         self.centres = self.embed(data.x) if self.exact else self._landmarks()
@@ -169,7 +149,8 @@ class Equations:
     @torch.no_grad()
     def linearised(self, theta: Tensor) -> Linearisation:
         basis, quadratic = self.identifiable(theta), self.quadratic(theta)
-        inverse = basis @ torch.linalg.solve(restricted(quadratic.A, basis), basis.mT)
+        curvature = restricted(quadratic.A, basis)
+        inverse = basis @ torch.linalg.pinv(curvature, rtol=1e-13, hermitian=True) @ basis.mT
         chunks, peak = (
             list(self.influences(theta, quadratic)),
             self.stein.kernel(theta.new_zeros(())),
@@ -213,3 +194,8 @@ def restricted(A: Tensor, basis: Tensor) -> Tensor:
     inner = basis.mT @ A @ basis
     typical = inner.detach().diagonal(0, 1, 2).sum(-1, True) / used.sum(-1, True).clamp_min(1)
     return inner + torch.diag_embed(~used * (typical + 1e-300))
+
+
+def bounded(move: Tensor, theta: Tensor) -> Tensor:
+    """`move`, shortened until no entry of θ changes by much more than its own size."""
+    return move / (move.abs() / (2 + theta.abs())).amax(-1, True).clamp_min(1)

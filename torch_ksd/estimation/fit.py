@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.family import named_parameters
-from torch_ksd.estimation.equations import Equations, Linearisation, restricted
+from torch_ksd.estimation.equations import Equations, Linearisation, bounded, restricted
 from torch_ksd.estimation.models import Data
 
 
@@ -45,11 +45,6 @@ class Fit:
     def _shaped(self, value: Tensor) -> Tensor:
         return value.reshape((*self._like.shape, *value.shape[1:])).to(self._like.dtype)
 
-    def _solved(self) -> tuple[Equations, Tensor]:
-        if self._solution is None:
-            raise NotImplementedError("an nn.Module's fit has no standard errors")
-        return self._solution[0], self._solution[1].detach()
-
     @cached_property
     def ksd_squared(self) -> Tensor:
         """The V-statistic at the fit, with the kernel that was used."""
@@ -57,7 +52,7 @@ class Fit:
 
     @cached_property
     def _linearised(self) -> Linearisation:
-        equations, theta = self._solved()
+        equations, theta = solution_of(self)
         return equations.linearised(theta)
 
     @cached_property
@@ -68,7 +63,7 @@ class Fit:
             c.weights.detach()[..., None] * (c.stein + c.misfit - 2 * b[:, None]) for c in chunks
         ]
         curvature, noise = restricted(A, basis), _scatter(shares, basis)
-        equations, theta = self._solved()
+        equations, theta = solution_of(self)
         root = basis @ torch.linalg.solve(curvature, torch.linalg.cholesky_ex(noise)[0])
         steps = 1e-3 * root.permute(2, 0, 1)
 
@@ -96,18 +91,44 @@ class Fit:
         covariance Σ are taken at `p`, so it does not matter how the parameters are written. The
         V-statistic's bias is allowed for, whether or not the fit had it removed.
         """
-        basis, _, _, chunks, self_pairs = self._linearised
-        shares = []
+        (equations, theta), shares = solution_of(self), []
         with torch.no_grad():
+            if equations.model.linear:  # whose test functions do not depend on θ
+                linearised = self._linearised
+            else:
+                theta = self._nearest(p)
+                linearised = equations.linearised(theta)
+            basis, _, _, chunks, self_pairs = linearised
             for x, weights, h, stein, _ in chunks:
-                points = x.view(*self._like.shape, *x.shape[1:])
-                change = (p.gradient(points) - self.density.gradient(points)).reshape(x.shape)
-                change = self.density.fields.differentiate(x, change).unsqueeze(-1)
+                change = self._score_change(p, theta, x).unsqueeze(-1)
                 shares.append(weights.unsqueeze(-1) * (stein + (change * h).sum(2)))
             gap = ((torch.cat(shares, 1).sum(1) - self_pairs).unsqueeze(1) @ basis).squeeze(1)
             statistic = (gap * torch.linalg.solve(_scatter(shares, basis), gap)).sum(-1).cpu()
         level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))
 
+    def _score_change(self, p: Density, theta: Tensor, x: Tensor) -> Tensor:
+        equations = solution_of(self)[0]
+        target = p.gradient(x.view(*self._like.shape, *x.shape[1:])).reshape(x.shape)
+        return equations.fields.differentiate(x, target - equations.model.gradient(theta, x))
+
+    def _nearest(self, p: Density) -> Tensor:
+        """The θ of `p`, by matching scores. Any θ gives valid equations, if not quite it."""
+        equations, theta = solution_of(self)
+        x = equations.data.x.detach()[:, : 64 + 4 * theta.shape[-1]]
+        for _ in range(4):
+            slopes = equations.scores(theta, x)[1].flatten(1, 2)
+            change = self._score_change(p, theta, x).flatten(1).nan_to_num(0.0, 0.0, 0.0)
+            move = (torch.linalg.pinv(slopes, rtol=1e-7) @ change.unsqueeze(-1)).squeeze(-1)
+            theta = theta + bounded(move, theta)
+        return theta
+
     def __repr__(self) -> str:
         return f"Fit({self.density!r}, converged={bool(self.converged.all())}, steps={self.steps})"
+
+
+def solution_of(fit: Fit) -> tuple[Equations, Tensor]:
+    """The equations that a fit solved, and its θ."""
+    if fit._solution is None:
+        raise NotImplementedError("an nn.Module's fit has no standard errors")
+    return fit._solution[0], fit._solution[1].detach()

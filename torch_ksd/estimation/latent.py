@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.riemannian_normal import RiemannianNormal
 from torch_ksd.estimation.energy import minimise
-from torch_ksd.estimation.equations import FittingKernel
+from torch_ksd.estimation.models import NARROW
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.stein.adaptive import AdaptiveKernel
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.sample import Sample, checked_points
 from torch_ksd.stein.statistics import statistic_of
@@ -62,7 +63,7 @@ def latent_ksd_em(
     x, weights = checked_points(p.fields, x.detach(), weights)
     if weights.dim() != 1 or len(p.batch_shape) != 1:
         raise ValueError("expected one sample (n, *point), and conditionals with one batch axis")
-    weights, stein = normalised(weights).to(p.dtype), FittingKernel(p.fields, kernel)
+    weights, stein = normalised(weights).to(p.dtype), AdaptiveKernel(p.fields, kernel, NARROW)
     points = x.to(p.dtype).expand(*p.batch_shape, *x.shape)
 
     def posterior() -> Tensor:

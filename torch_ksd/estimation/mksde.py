@@ -12,7 +12,7 @@ from torch_ksd.densities.family import rebuilt
 from torch_ksd.densities.matrix_bingham import MatrixBingham, MatrixFisherBingham
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.estimation.energy import fit_energy
-from torch_ksd.estimation.equations import Equations, restricted
+from torch_ksd.estimation.equations import Equations, bounded, restricted
 from torch_ksd.estimation.fit import Fit
 from torch_ksd.estimation.models import Data, Model, resolve_family
 from torch_ksd.kernels import Kernel
@@ -191,7 +191,7 @@ def _gauss_newton(
         if done.all() or steps == max_steps:
             break
         move = (basis @ step).squeeze(-1) * ~done[:, None]
-        trial = theta - move / (move.abs() / (2 + theta.abs())).amax(-1, True).clamp_min(1)
+        trial = theta - bounded(move, theta)
         trial_value = _value(equations, trial, plan)
         better = trial_value < value
         theta, value = (

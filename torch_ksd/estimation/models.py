@@ -32,6 +32,7 @@ from torch_ksd.manifolds._rotations import nearest_rotation
 from torch_ksd.manifolds.fields import KillingFields
 from torch_ksd.manifolds.grassmann import Grassmann
 from torch_ksd.manifolds.se import SE, join_blocks, split_pose
+from torch_ksd.manifolds.se_world import WorldSEFields
 from torch_ksd.manifolds.torus import Torus
 
 Gradient = Callable[[Tensor, Tensor], Tensor]
@@ -47,7 +48,7 @@ class Model:
 
     If it is `linear`, log p is affine in θ. `raw_gradient` gives the gradient of log p at points
     `(..., B, n, *point)` for a family in which not every θ is a density. `width` sets the
-    default kernel.
+    default kernel, and `fields` replace the space's own beside it.
     """
 
     density: Callable[[Tensor], Density]
@@ -55,6 +56,7 @@ class Model:
     linear: bool = True
     raw_gradient: Gradient | None = None
     width: float = WIDE
+    fields: KillingFields | None = None
 
     def gradient(self, theta: Tensor, x: Tensor) -> Tensor:
         x = x.expand(*theta.shape[:-2], *x.shape)
@@ -158,7 +160,14 @@ def _pose(data: Data) -> Model:
         parts = MatrixFisher(_matrix(theta[..., : n * n], n)), shift.density(theta[..., n * n :])
         return RotationTranslation(*parts, data.fields.manifold.length_scale)
 
-    return Model(density, data.zeros(2 * n * n + n), True, gradient)
+    return Model(
+        density,
+        data.zeros(2 * n * n + n),
+        True,
+        gradient,
+        WIDE,
+        WorldSEFields(data.fields.manifold),
+    )
 
 
 def _exponential(family: ExponentialFamily, data: Data) -> Model:

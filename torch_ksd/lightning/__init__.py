@@ -1,6 +1,6 @@
 """LightningModules, DataModules and callbacks, in the `pytorch_lightning` namespace."""
 
-from torch_ksd.lightning.callbacks import PredictionWriter
+from torch_ksd.lightning.callbacks import CalibrationCheck, PredictionWriter
 from torch_ksd.lightning.datamodules import (
     DepthDataModule,
     IMUDataModule,
@@ -12,6 +12,7 @@ from torch_ksd.lightning.points import PointsDataModule, RotationClustersDataMod
 from torch_ksd.lightning.pose import PoseModule
 
 __all__ = [
+    "CalibrationCheck",
     "DepthDataModule",
     "IMUDataModule",
     "KSDEMModule",

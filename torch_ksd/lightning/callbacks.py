@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import BasePredictionWriter
+from torch import distributed as dist
+
+from torch_ksd.gof.calibration import Residuals, judge_residuals, residuals
+from torch_ksd.gof.resampling import FEWEST_POINTS
+from torch_ksd.lightning.pose import unpack
+from torch_ksd.losses.ksd_loss import KSDLoss
 
 
 class PredictionWriter(BasePredictionWriter):
@@ -38,3 +44,64 @@ class PredictionWriter(BasePredictionWriter):
         path.parent.mkdir(parents=True, exist_ok=True)
         torch.save({"mode": modes, "covariance": covariances, "index": index}, path)
         print(f"Wrote {len(modes)} predictions to {path}")
+
+
+class CalibrationCheck(pl.Callback):
+    """Logs `calibration_test`'s p-value as `val_calibration_pvalue` and `test_calibration_pvalue`.
+
+    It suits a `PoseModule`, or any module with such batches and a `KSDLoss` as its `loss`. It runs
+    the network on each batch once more.
+
+    Args:
+        max_items: Only the first so many labels are tested, since time grows as the square.
+        dependent: Whether the items are a time series, in order.
+    """
+
+    def __init__(self, max_items: int = 2000, dependent: bool = False) -> None:
+        if max_items < FEWEST_POINTS:
+            raise ValueError(f"max_items must be at least {FEWEST_POINTS}, got {max_items}")
+        self.max_items, self.dependent = max_items, dependent
+        self._batches: list[Residuals] = []
+        self._generator = torch.Generator()  # its own, so that training is as it would be without
+
+    def _start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        loss = getattr(pl_module, "loss", None)
+        if not isinstance(loss, KSDLoss) or loss.on_sets:
+            raise ValueError(
+                "CalibrationCheck needs module.loss to be a KSDLoss of one label an item"
+            )
+        self._batches, self._generator = [], torch.Generator(pl_module.device).manual_seed(0)
+
+    def _keep(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if sum(len(kept.weights) for kept in self._batches) * trainer.world_size >= self.max_items:
+            return
+        (inputs, target, weight, object_id), loss = unpack(batch), cast(KSDLoss, pl_module.loss)
+        with trainer.precision_plugin.val_step_context():
+            p = loss.density(pl_module(inputs), object_id)
+        items = residuals(p, target, weight, loss.symmetry, object_id, self._generator)
+        self._batches.append(Residuals._make(part.cpu() for part in items))
+
+    def _report(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        shards = [self._batches] * trainer.world_size
+        if trainer.world_size > 1:
+            dist.all_gather_object(shards, self._batches)
+        columns = zip(*(batch for shard in shards for batch in shard), strict=True)
+        parts = [torch.cat(column)[: self.max_items] for column in columns]
+        if trainer.sanity_checking or not parts or len(parts[0]) < FEWEST_POINTS:
+            return
+        generator = torch.Generator().manual_seed(0)
+        result = judge_residuals(Residuals._make(parts), torch.float32, generator, self.dependent)
+        name = f"{'test' if trainer.testing else 'val'}_calibration_pvalue"
+        pl_module.log(name, result.pvalue.to(pl_module.device), sync_dist=True)
+
+    on_validation_epoch_start = on_test_epoch_start = _start
+    on_validation_batch_end = on_test_batch_end = _keep
+    on_validation_epoch_end = on_test_epoch_end = _report

@@ -36,7 +36,7 @@ class _Batch(NamedTuple):
     object_id: Tensor | None = None
 
 
-def _unpack(batch: Any) -> _Batch:
+def unpack(batch: Any) -> _Batch:
     if isinstance(batch, dict) and {"inputs", "target"} <= batch.keys() and "weights" not in batch:
         return _Batch(**{name: batch[name] for name in _Batch._fields if name in batch})
     if isinstance(batch, Sequence) and 2 <= len(batch) <= 4:
@@ -132,7 +132,7 @@ class PoseModule(RestorableModule):
         return output
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, target, weight, object_id = _unpack(batch)
+        inputs, target, weight, object_id = unpack(batch)
         if isinstance(inputs, Tensor):
             self._input_like = (list(inputs.shape[1:]), inputs.dtype)
         value: Tensor = self.loss(self(inputs), target, weight, object_id)
@@ -140,10 +140,10 @@ class PoseModule(RestorableModule):
         return value
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(_unpack(batch), "val_loss", self.val_metrics, dataloader_idx)
+        self._evaluate(unpack(batch), "val_loss", self.val_metrics, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(_unpack(batch), "test_loss", self.test_metrics, dataloader_idx)
+        self._evaluate(unpack(batch), "test_loss", self.test_metrics, dataloader_idx)
 
     def _evaluate(self, batch: _Batch, name: str, metrics: MetricCollection, loader: int) -> None:
         if loader > 0:

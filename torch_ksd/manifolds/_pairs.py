@@ -30,6 +30,21 @@ def cross_blocks(x: Tensor, y: Tensor) -> Tensor:
     return torch.einsum("...nia,...mib->...nmab", x, y)
 
 
+def generic_terms(ex: Tensor, sx: Tensor, jx: Tensor, ey: Tensor, sy: Tensor, jy: Tensor) -> Terms:
+    """`KillingFields.stein_terms` from each side's embeddings, scores and embedded fields."""
+    ex, ey = centred(ex, ey)
+    along_x, along_y = along_fields(ex, jx, ey), -along_fields(ey, jy, ex).transpose(-3, -2)
+    mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
+    overlap = jx.flatten(-2) @ jy.flatten(-2).mT
+    u = squared_distances(ex, ey)
+    return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
+
+
+def along_fields(ex: Tensor, jx: Tensor, ey: Tensor) -> Tensor:
+    """J_l(x_i)·(e(x_i) − e(y_j)), `(..., n, m, L)`."""
+    return (jx @ ex.unsqueeze(-1)).mT - torch.einsum("...nld,...md->...nml", jx, ey)
+
+
 def weigh(terms: Terms, weight: Tensor) -> Terms:
     """The terms for an embedding that is √`weight` times as large; `weight` is `(...)`."""
     u, c0, c1, c2 = terms

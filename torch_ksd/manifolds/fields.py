@@ -15,7 +15,7 @@ from torch_ksd._tensors import (
     widen,
 )
 from torch_ksd.manifolds._factored import Factored
-from torch_ksd.manifolds._pairs import Terms, centred, inverse_spread, squared_distances, weigh
+from torch_ksd.manifolds._pairs import Terms, generic_terms, inverse_spread, weigh
 
 
 class KillingFields(nn.Module):
@@ -82,17 +82,9 @@ class KillingFields(nn.Module):
             u = ‖d‖²,    c0 = Σ s_l(x) s_l(y),    c2 = −4 Σ (J_l(x)·d) (J_l(y)·d),
             c1 = 2 Σ [s_l(y) J_l(x)·d − s_l(x) J_l(y)·d − J_l(x)·J_l(y)].
         """
-        ex, ey = centred(self.embed(x), self.embed(y))
         sx, sy = self.score(x, x_gradient), self.score(y, y_gradient)
         jx, jy = self.embedded_fields(x), self.embedded_fields(y)
-        along_x = (jx @ ex.unsqueeze(-1)).mT - torch.einsum("...nld,...md->...nml", jx, ey)
-        along_y = torch.einsum("...mld,...nd->...nml", jy, ex) - (
-            (jy @ ey.unsqueeze(-1)).squeeze(-1).unsqueeze(-3)
-        )
-        mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
-        overlap = jx.flatten(-2) @ jy.flatten(-2).mT
-        u = squared_distances(ex, ey)
-        return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
+        return generic_terms(self.embed(x), sx, jx, self.embed(y), sy, jy)
 
     def factor_count(self, x: Tensor) -> int:
         """How many factors the space has, each of which a kernel may scale on its own."""

@@ -12,6 +12,7 @@ from torch_ksd.stein.blocks import Workers
 from torch_ksd.stein.dense import SteinKernel, bilinear, normalised, pair_mass, without_diagonal
 from torch_ksd.stein.linear import linear_sum
 from torch_ksd.stein.memory import check_gram_fits
+from torch_ksd.stein.operators import check_operator, operator_gram
 from torch_ksd.stein.sample import Sample, batch_shape, read_sample, read_weights, sample_size
 from torch_ksd.stein.tiled import tiled_sum
 
@@ -46,17 +47,25 @@ class Plan(NamedTuple):
             raise ValueError(f"{message}, but {first_failure(enough, 'x')[1]} has fewer")
 
 
-def stein_gram(p: Density, x: Tensor, kernel: Kernel | None = None, order: int = 1) -> Tensor:
+def stein_gram(
+    p: Density, x: Tensor, kernel: Kernel | None = None, order: int = 1, *, chart: bool = False
+) -> Tensor:
     """The Stein kernel k_p(x_i, x_j), `(..., n, n)`, of points `(..., n, *point)`.
 
-    Leading axes broadcast against the density's batch. `order` is that of the Stein operator.
+    Leading axes broadcast against the density's batch. The operator of `order` 1 is s_l + K_l, and
+    that of order 2 is Σ_l (s_l + K_l) K_l. With `chart`, the first-order operator takes the
+    coordinate fields of spherical coordinates, Euler angles or a torus for the Killing fields.
     """
-    if order != 1:
-        raise ValueError(f"order must be 1, the Killing-field operator; got {order!r}")
+    check_operator(order, chart, (1, 2))
     n = sample_size(p, x)
     check_gram_fits(batch_shape(p, x, None), n, x)
     with full_precision(x):
-        return _gram(SteinKernel(p.fields, kernel), read_sample(p, x, None))
+        stein, sample = SteinKernel(p.fields, kernel), read_sample(p, x, None)
+        if (order == 1 and not chart) or sample.weights.numel() == 0:
+            return _gram(stein, sample)
+        flat = sample.flattened()
+        gram = operator_gram(stein, flat, stein.factor_weights(flat.x, flat.weights), order, chart)
+        return gram.dense()[0].view(*sample.weights.shape, n)
 
 
 def ksd_squared(

@@ -32,7 +32,7 @@ def tile_pairs(like: Tensor) -> int:
 
 
 @dataclass(frozen=True)
-class _Tiles(Sequence[Block]):
+class Tiles(Sequence[Block]):
     """The tiles on and above the diagonal. There are too many to list."""
 
     side: int
@@ -41,7 +41,7 @@ class _Tiles(Sequence[Block]):
     numbers: range
 
     @classmethod
-    def covering(cls, batch: int, n: int, pairs: int) -> "_Tiles":
+    def covering(cls, batch: int, n: int, pairs: int) -> "Tiles":
         count = math.ceil(n / math.isqrt(pairs))
         side = min(n, 16 * math.ceil(n / count / 16))  # rows of whole cache lines
         count, items = math.ceil(n / side), max(1, pairs // side**2)
@@ -85,7 +85,7 @@ def tiled_sum(
             f = stein.fields.factored_terms(x, gradient, own_factors, True)
             if f is None:
                 return None
-            tiles = _Tiles.covering(batch, n, tile_pairs(x))
+            tiles = Tiles.covering(batch, n, tile_pairs(x))
             total, surrogate = factored_sum(
                 f, weights, stein.kernel, tiles, diagonal, inputs[0].dtype, workers
             )
@@ -115,7 +115,7 @@ def tiled_sum(
     reads = [(i, (_ITEMS, side)) for side in (_ROWS, _COLUMNS) for i in range(3)]
     job = BlockSum(
         tile,
-        _Tiles.covering(batch, n, pairs),
+        Tiles.covering(batch, n, pairs),
         [*reads, (3, (_ITEMS,)), *((4 + i, ()) for i in range(len(learnt)))],
         [(0, (_ITEMS,))],
         [(batch,)],

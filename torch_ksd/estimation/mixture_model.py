@@ -1,0 +1,43 @@
+"""A fitted mixture as one model, for the equations in all its parameters at once."""
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import pad_right
+from torch_ksd.densities.base import Density
+from torch_ksd.estimation.em import MixtureFit
+from torch_ksd.estimation.fit import solution_of
+from torch_ksd.estimation.mksde import fit_model
+from torch_ksd.estimation.models import NARROW, Data, Model, resolve_family
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.statistics import Plan
+
+
+def mixture_model(family: object, data: Data, fit: MixtureFit) -> Model:
+    """θ holds each component's own θ and log-weight, and starts at `fit`, of the one sample `data`.
+
+    No normaliser is needed, since a change in one is a change in the log-weight.
+    """
+    shares = normalised(data.weights * fit.responsibilities.T.to(data.x))
+    count, axis = len(shares), -data.fields.point_ndim - 2
+    split = Data(data.fields, data.x.expand(count, *data.x.shape[1:]), shares)
+    part = resolve_family(family, data.x, data.fields.manifold)[0](split)
+    theta = solution_of(fit_model(part, split, None, Plan(), 20, shares.new_empty(count)))[1]
+
+    def level(p: Density) -> Tensor:
+        """Each component's mean log-density over its own points, which keeps θ's scales apart."""
+        return (
+            shares * p.unnormalized_log_prob(split.x.expand(*p.batch_shape, *data.x.shape[1:]))
+        ).sum(-1)
+
+    def gradient(theta: Tensor, x: Tensor) -> Tensor:
+        theta = theta[..., 0, :].unflatten(-1, (count, -1))
+        p, x = part.density(theta[..., 1:]), x.repeat_interleave(count, axis)
+        logits = p.unnormalized_log_prob(x) + (theta[..., 0] - level(p)).unsqueeze(-1)
+        return (pad_right(logits.softmax(-2), x.dim()) * p.gradient(x)).sum(axis, keepdim=True)
+
+    mixture, x = fit.density, data.x[0].to(fit.density.dtype)
+    logs = torch.stack([p.unnormalized_log_prob(x) for p in mixture.components]).to(shares)
+    offsets = (shares * logs).sum(-1) + (mixture.weights.log() - mixture.log_normalizers).to(shares)
+    start = torch.cat([(offsets - offsets.max()).unsqueeze(-1), theta], -1).view(1, -1)
+    return Model(lambda _: mixture, start, False, gradient, NARROW)

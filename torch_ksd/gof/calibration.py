@@ -1,0 +1,185 @@
+"""The test that predicted densities are calibrated, from one label for each.
+
+Each label is moved into its prediction's own standard frame: z = Λ^½ c, where Λ is the precision at
+the mode and c the label's offset from the mode along the fields. With the fields scaled by Λ^−½,
+all items look alike, and one kernel on z compares them. Λ and the mode do not depend on the label,
+so Stein's identity holds item by item, however rough they are.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import (
+    check_finite,
+    full_precision,
+    require_tensors,
+    symmetric,
+    uniform_like,
+    widen,
+)
+from torch_ksd.densities.base import Density
+from torch_ksd.gof.resampling import Signs, effective_size
+from torch_ksd.gof.result import GofResult, conclude
+from torch_ksd.gof.widths import aggregated
+from torch_ksd.kernels import IMQKernel
+from torch_ksd.manifolds._rotations import hat
+from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd.manifolds.se import SEFields
+from torch_ksd.manifolds.se_world import WorldSEFields
+from torch_ksd.manifolds.so import SOFields
+from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
+from torch_ksd.stein.blocks import accumulator
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.gram import Gram, Parts
+from torch_ksd.stein.operators import embedded_pair
+from torch_ksd.stein.sample import read_weights
+
+_SHARPNESS = (1 / 16, 0.5, 4.0)  # over the number of fields
+
+
+class Residuals(NamedTuple):
+    """What the test needs of n items, so that batches can be gathered."""
+
+    standard: Tensor
+    scores: Tensor
+    tangents: Tensor
+    confidence: Tensor
+    """The mean logarithm of Λ's eigenvalues."""
+    weights: Tensor
+
+
+def _frame(p: Density, fields: KillingFields, mode: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of Λ, by central differences. A turn has at least 1."""
+    step = 0.01
+    points = fields.neighbours(mode, step)
+    ahead, behind = fields.score(points, p.gradient(points)).to(accumulator(mode)).chunk(2, 1)
+    precision = symmetric(behind - ahead).nan_to_num(0.0, 0.0, 0.0) / (2 * step)
+    bounded = ~fields.unbounded(mode).expand(precision.shape[-1])
+    values, vectors = torch.linalg.eigh(precision + bounded.to(precision).diag())
+    least = vectors.square().mT @ bounded.to(values) + 1e-14 * values.abs().amax(-1, True)
+    return values.maximum(least).clamp_min(1e-30), vectors
+
+
+def _representative(
+    labels: Tensor,
+    mode: Tensor,
+    symmetries: SymmetryTable,
+    object_id: Tensor | None,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """The copy nearest to the prediction, then turned at random about a continuous axis."""
+    n, rows = symmetries.rotations.shape[-1], symmetries.rows(labels, object_id)
+    turns = symmetries.nearest(labels[:, None, :n, :n], mode[:, :n, :n], rows)[:, 0]
+    if symmetries.has_axis:
+        angles = 2 * math.pi * uniform_like(labels[:, 0, :1], generator)
+        turns = turns @ torch.linalg.matrix_exp(hat(angles * symmetries.axis(labels, rows)))
+    labels = labels.clone()
+    labels[:, :n, :n] = turns
+    return labels
+
+
+@torch.no_grad()
+def residuals(
+    p: Density,
+    target: Tensor,
+    weights: Tensor | None,
+    symmetry: SymmetryLike,
+    object_id: Tensor | None,
+    generator: torch.Generator | None,
+) -> Residuals:
+    if not isinstance(p, Density):
+        raise TypeError(
+            f"p must be a Density, such as loss.density(output); got {type(p).__name__}"
+        )
+    require_tensors(target=target)
+    # In the body's frame, a label's own turn would mix a translation's sharp and vague axes.
+    fields = WorldSEFields(p.manifold) if isinstance(p.fields, SEFields) else p.fields
+    p.check_shape(target)
+    try:
+        mode = p.mode.detach()
+    except NotImplementedError:
+        raise ValueError("the test needs each density's mode: pass mode= to Density") from None
+    if len(p.batch_shape) != 1 or target.shape != mode.shape:
+        raise ValueError(
+            f"expected a batch of n densities and one label each, (n, *point); got the batch shape "
+            f"{list(p.batch_shape)} and target {list(target.shape)}"
+        )
+    given = read_weights(weights, None, len(target), target.device)
+    shares = (mode.new_ones(1) if given is None else given).expand(len(target))
+    with full_precision(target):
+        labels = fields.checked(fields.fill_missing(widen(target), shares > 0), "target").to(mode)
+        if symmetry is not None:
+            if not isinstance(fields, SOFields | SEFields):
+                raise ValueError(f"symmetry needs labels in SO(n) or SE(n), not in {fields.space}")
+            table = SymmetryTable(symmetry, fields.n)
+            labels = _representative(labels, mode, table, object_id, generator)
+        (values, vectors), present = _frame(p, fields, mode), shares > 0
+        gradient = p.gradient(labels.unsqueeze(1))[:, 0]
+        labels, mode, gradient = (t.to(values)[present] for t in (labels, mode, gradient))
+        values, vectors = values[present], vectors[present]
+        check_finite(gradient, fields.point_ndim, "the gradient of log p at the labels in use")
+        root, inverse = (vectors * values.unsqueeze(1) ** k @ vectors.mT for k in (0.5, -0.5))
+        chart = torch.linalg.pinv(fields.embedded_fields(mode), rtol=1e-5) @ root
+        return Residuals(
+            ((fields.embed(labels) - fields.embed(mode)).unsqueeze(1) @ chart)[:, 0],
+            (fields.score(labels, gradient).unsqueeze(1) @ inverse)[:, 0],
+            inverse @ fields.embedded_fields(labels) @ chart,
+            values.log().mean(-1),
+            shares[present].to(values),
+        )
+
+
+def judge_residuals(
+    items: Residuals,
+    dtype: torch.dtype,
+    generator: torch.Generator | None,
+    dependent: bool = False,
+    flip_probability: float | None = None,
+    resamples: int = 999,
+) -> GofResult:
+    *parts, weights = (part.unsqueeze(0) for part in items)
+    effective_size((weights > 0).double(), "target")
+    weights, kernel = normalised(weights), IMQKernel()  # whose tails reach the outliers
+    size = effective_size(weights, "target")
+    parts[3] = parts[3] / parts[3].std().clamp_min(0.1)
+
+    def pair(left: Parts, right: Parts, sharpness: Tensor) -> Tensor:
+        # Like predictions are compared most, so that faults of opposite signs do not cancel.
+        alike = torch.exp((left[3].unsqueeze(-1) - right[3].unsqueeze(-2)).square() / -4)
+        return alike * embedded_pair(kernel, left, right, sharpness)
+
+    count = parts[0].shape[-1]
+    grid = weights.new_tensor(_SHARPNESS).unsqueeze(-1) / count
+    signs = Signs.for_series(parts[:2], resamples, dependent, flip_probability, generator)
+    columns = signs.matrix(weights.shape[1], weights.device)
+    values = Gram(parts, pair, 4 * count).sharpened(grid).forms(weights, columns)[0]
+    values, best = aggregated(values, grid)
+    method = f"conditional KSD of standardised labels, three widths, {signs.description}"
+    return conclude(values, size / signs.time, best, method, weights.new_empty((), dtype=dtype))
+
+
+def calibration_test(
+    p: Density,
+    target: Tensor,
+    generator: torch.Generator | None = None,
+    *,
+    weights: Tensor | None = None,
+    symmetry: SymmetryLike = None,
+    object_id: Tensor | None = None,
+    dependent: bool = False,
+    flip_probability: float | None = None,
+    resamples: int = 999,
+) -> GofResult:
+    """Test that each held-out label of `target` `(n, *point)` was drawn from its own density.
+
+    `p` is a batch of n densities with modes, such as `KSDLoss.density` gives. No normaliser is
+    used. A label of weight 0 may be NaN. `symmetry` and `object_id` are as for `KSDLoss`, and the
+    other options as for `gof_test`; the frames of a video are `dependent`.
+    """
+    items = residuals(p, target, weights, symmetry, object_id, generator)
+    with full_precision(target):
+        dtype = widen(target[:0]).dtype
+        return judge_residuals(items, dtype, generator, dependent, flip_probability, resamples)

@@ -1,0 +1,131 @@
+"""The finite-set Stein test (mFSSD) of Xu and Matsuda, in linear time."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision
+from torch_ksd.densities.base import Density
+from torch_ksd.gof.features import Features, Moments
+from torch_ksd.gof.goodness import read_tested
+from torch_ksd.gof.resampling import Signs, effective_size
+from torch_ksd.gof.result import GofResult, conclude
+from torch_ksd.gof.widths import DEFAULT_WIDTH, sharpness_grid, split_rows
+from torch_ksd.gof.witness import Witness
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds._pairs import squared_distances
+from torch_ksd.stein.operators import check_operator
+from torch_ksd.stein.sample import Sample
+
+_CANDIDATES, _STEPS, _STEP_WIDTHS = 128, 20, 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FiniteSetResult(GofResult):
+    """A `GofResult` with the `locations`, and the whole sample's `witness` at the same width."""
+
+    locations: Tensor
+    witness: Witness
+
+
+def _power(features: Features, locations: Tensor) -> Tensor:
+    joined = ((w, f.flatten(1).unsqueeze(1)) for w, f in features.at(locations))
+    return Moments.of(joined).power(features.floor)[0]
+
+
+def _seeds(features: Features, count: int) -> Tensor:
+    """The points of the sample that are best on their own, kept a kernel's width apart."""
+    candidates = features.some_points(_CANDIDATES)
+    scores, chosen = features.moments(candidates).power(features.floor), []
+    scores, embedded = (
+        scores - scores.min() + 1e-9,
+        features.stretch * features.fields.embed(candidates),
+    )
+    near = features.kernel(squared_distances(embedded, embedded).clamp_min(0))
+    for _ in range(count):
+        chosen.append(scores.argmax())
+        scores = scores * (1 - near[chosen[-1]] / near[0, 0])
+    return candidates[torch.stack(chosen)]
+
+
+def _climbed(features: Features, start: Tensor) -> Tensor:
+    """Adam along the fields, in steps that are a share of the kernel's width."""
+    fields = features.fields
+    _, slope, curvature = features.kernel.profile(start.new_zeros(()))
+    speeds = (features.stretch * fields.embedded_fields(start)).norm(dim=-1)
+    speeds = speeds.maximum(speeds.amax(-1, True) * ~fields.unbounded(start))
+    reach = (slope / curvature).abs().sqrt() / speeds
+    reach = torch.where(fields.unbounded(start), reach, reach.clamp_max(1))
+    move = torch.zeros_like(reach, requires_grad=True)
+    optimizer = torch.optim.Adam([move], _STEP_WIDTHS, maximize=True)
+    for _ in range(_STEPS):
+        with torch.enable_grad():
+            value = _power(features, fields.flow(start, reach * move))
+            move.grad = torch.autograd.grad(value, move)[0].nan_to_num(0.0, 0.0, 0.0)
+        optimizer.step()
+    return fields.flow(start, reach * move)
+
+
+def _optimised(features: Features, count: int, vary_width: bool) -> tuple[Tensor, Tensor]:
+    """The locations and τ with the most estimated power on these points."""
+    with torch.inference_mode(False), torch.no_grad():
+        sample = Sample._make(part.clone() for part in features.sample)
+        grid = sharpness_grid(sample.x)[1:] if vary_width else sample.x.new_ones(1)
+        trials = [replace(features, sample=sample, tau=c * features.tau) for c in grid]
+        starts = [(trial, _seeds(trial, count)) for trial in trials]
+        best, start = max(starts, key=lambda pair: _power(*pair).item())
+        return _climbed(best, start), best.tau
+
+
+@torch.no_grad()
+def finite_set_test(
+    p: Density,
+    x: Tensor,
+    locations: int | Tensor = 5,
+    generator: torch.Generator | None = None,
+    *,
+    weights: Tensor | None = None,
+    log_weights: Tensor | None = None,
+    kernel: Kernel | None = None,
+    order: int = 1,
+    dependent: bool = False,
+    flip_probability: float | None = None,
+    resamples: int = 999,
+) -> FiniteSetResult:
+    """Test `p` against one sample `(n, *point)` by the witness at a few places, in linear time.
+
+    The statistic is the mean square of the witness there. The options are those of `gof_test`.
+
+    Args:
+        locations: Points `(J, *point)`, or their number. Those are then optimised for power, with
+            the width if no kernel is named, on 30% of the sample (8,192 at most). The rest is
+            tested.
+        order: With 1, as in the paper, locations settle on the flanks of a bump. With 2 they settle
+            on its top.
+    """
+    check_operator(order, False, (1, 2))
+    sample, like = read_tested(p, x, weights, log_weights)
+    with full_precision(x):
+        tested = whole = Features.of(p, sample, kernel, DEFAULT_WIDTH, order)
+        if isinstance(locations, int):
+            if locations < 1:
+                raise ValueError(f"locations must be at least 1, got {locations}")
+            in_order = dependent or flip_probability is not None
+            training, rest = split_rows(sample.weights, in_order, generator)
+            locations, tau = _optimised(whole.subset(training), locations, kernel is None)
+            whole = replace(whole, tau=tau)
+            tested = whole.subset(rest)
+        locations, (points, _, shares) = whole.read(locations), tested.sample
+        if len(locations) == 0:
+            raise ValueError("locations holds no point")
+        series = [p.fields.embed(points)]
+        signs = Signs.for_series(series, resamples, dependent, flip_probability, generator)
+        sums, chunks = shares.new_zeros(()), signs.chunks(shares.shape[1], shares.device)
+        for (w, f), columns in zip(tested.at(locations), chunks, strict=True):
+            sums = sums + (w.unsqueeze(-1) * f.flatten(1)).T @ columns.to(f)
+    method = f"finite-set Stein discrepancy at {len(locations)} locations, {signs.description}"
+    size = effective_size(shares) / signs.time
+    result = conclude(sums.square().mean(0, keepdim=True), size, whole.tau, method, like)
+    witness = Witness(whole, like.dtype)
+    return FiniteSetResult(**vars(result), locations=locations.to(like.dtype), witness=witness)

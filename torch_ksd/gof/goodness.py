@@ -1,0 +1,139 @@
+"""The goodness-of-fit test of one density."""
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision
+from torch_ksd.densities.base import Density
+from torch_ksd.gof.resampling import Signs, check_choice, effective_size, spectral_values
+from torch_ksd.gof.result import GofResult, conclude
+from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid, split_rows
+from torch_ksd.kernels import Kernel
+from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
+from torch_ksd.stein.blocks import accumulator
+from torch_ksd.stein.dense import normalised, pair_mass
+from torch_ksd.stein.gram import Gram
+from torch_ksd.stein.operators import check_operator, operator_gram, plain_gram
+from torch_ksd.stein.sample import Sample, read_sample, read_weights, sample_size
+
+_NAMES = ("MMD", "first-order KSD", "second-order KSD")
+
+
+def read_tested(
+    p: Density, x: Tensor, weights: Tensor | None, log_weights: Tensor | None
+) -> tuple[Sample, Tensor]:
+    """The samples with one batch axis in float64, and a tensor of their batch shape and dtype."""
+    n = sample_size(p, x)
+    effective_size(torch.ones(1, n))
+    given = read_weights(weights, log_weights, n, x.device)
+    given = None if given is None else normalised(given)
+    if given is not None:
+        effective_size(given)
+    with full_precision(x):
+        sample = read_sample(p, x.as_subclass(Tensor), given)
+    like = sample.x.new_empty(sample.weights.shape[:-1])
+    x, gradient, shares = (part.to(accumulator(x)) for part in sample.flattened())
+    return Sample(x, gradient, normalised(shares)), like
+
+
+def _against_draws(
+    p: Density,
+    stein: AdaptiveKernel,
+    sample: Sample,
+    like: Tensor,
+    generator: torch.Generator | None,
+) -> tuple[Gram, Tensor]:
+    """Each point less a draw of its own. A sign then swaps the two, so the test is exact."""
+    x, _, weights = sample
+    if p.point_shape is None:
+        raise ValueError("order=0 draws from p, so its Density needs a point_shape")
+    if p.batch_shape and like.shape[-len(p.batch_shape) :] != p.batch_shape:
+        raise ValueError("for order=0, the batch shape of x must end in that of the density")
+    outer = like.shape[: like.dim() - len(p.batch_shape)]
+    draws = p.sample((*outer, x.shape[1]), generator).reshape(x.shape).to(x)
+    factors = stein.factor_weights(torch.cat([x, draws], 1), weights.repeat(1, 2))
+    stretch = stretches(p.fields, x, factors.expand(len(x), -1))
+    return plain_gram(stein.kernel, *(stretch * p.fields.embed(y) for y in (x, draws))), factors
+
+
+@torch.no_grad()
+def gof_test(
+    p: Density,
+    x: Tensor,
+    generator: torch.Generator | None = None,
+    *,
+    weights: Tensor | None = None,
+    log_weights: Tensor | None = None,
+    kernel: Kernel | None = None,
+    width: str = "fixed",
+    order: int = 1,
+    chart: bool = False,
+    statistic: str = "V",
+    null: str = "wild",
+    dependent: bool = False,
+    flip_probability: float | None = None,
+    resamples: int = 999,
+) -> GofResult:
+    """Test that `x` was drawn from `p`. If `p` was fitted to `x`, use `composite_test`.
+
+    >>> from torch_ksd import MatrixFisher
+    >>> x = MatrixFisher(10 * torch.eye(3)).sample(200)
+    >>> bool(gof_test(MatrixFisher(4 * torch.eye(3)), x).pvalue < 0.01)
+    True
+
+    Args:
+        x: Points `(..., n, *point)`; leading axes are separate tests.
+        weights: Importance ratios, not counts; or their logarithms as `log_weights`.
+        kernel: By default a Gaussian whose τ is one over the sample's mean squared distance.
+        width: `"fixed"` takes the kernel as it is. The others try it from twice to an eighth as
+            wide: `"split"` picks the most powerful on 30% of the points and tests the rest, and
+            `"aggregate"` combines all, with −log of the least p-value as the statistic.
+        order: Of the operator, as for `stein_gram`. Order 0 is the MMD against n draws from `p`.
+        chart: As for `stein_gram`.
+        statistic: `"V"` or `"U"`. They differ by the diagonal, and give one p-value.
+        null: `"wild"` needs memory linear in n. `"spectral"` needs the Gram matrix's eigenvalues.
+        dependent: Whether the points are a time series, in order. The bootstrap's signs then
+            persist, for as long as the series' autocorrelation asks.
+        flip_probability: The chance that a sign changes at each step, to set that by hand.
+        resamples: The number of draws from the null distribution.
+    """
+    check_operator(order, chart, (0, 1, 2))
+    check_choice("width", width, ("fixed", "split", "aggregate"))
+    check_choice("statistic", statistic, ("V", "U"))
+    check_choice("null", null, ("wild", "spectral"))
+    in_order = dependent or flip_probability is not None
+    if null == "spectral" and (in_order or width == "aggregate"):
+        raise ValueError('dependent points and width="aggregate" need null="wild"')
+    sample, like = read_tested(p, x, weights, log_weights)
+    with full_precision(x):
+        stein, shares = AdaptiveKernel(p.fields, kernel, DEFAULT_WIDTH), sample.weights
+        if order == 0:
+            gram, factors = _against_draws(p, stein, sample, like, generator)
+        else:
+            factors = stein.factor_weights(sample.x, shares)
+            gram = operator_gram(stein, sample, factors, order, chart)
+        grid, series = sharpness_grid(shares), [p.fields.embed(sample.x)]
+        sharpness = shares.new_ones(len(shares), 1)
+        if width == "split":
+            training, rest = split_rows(shares, in_order, generator)
+            trial = gram.subset(training).sharpened(grid)
+            sharpness = grid[trial.signal_to_noise(normalised(shares[:, training])).argmax(0)]
+            gram, shares = gram.subset(rest), normalised(shares[:, rest])
+            series = [series[0][:, rest]]
+        gram = gram.sharpened(grid if width == "aggregate" else sharpness.T)
+        signs = Signs.for_series(series, resamples, dependent, flip_probability, generator)
+        size = effective_size(shares) / signs.time
+        if null == "spectral":
+            values, trace = spectral_values(gram.dense()[0], shares, resamples, generator)
+        else:
+            values, trace = gram.forms(shares, signs.matrix(shares.shape[1], shares.device))
+        if statistic == "U":
+            values = (values - trace.unsqueeze(-1)) / pair_mass(shares).unsqueeze(-1)
+        if width == "aggregate":
+            values, sharpness = aggregated(values, grid)
+    words = [
+        _NAMES[order] + " in a chart" * chart,
+        *{"split": ["width chosen on a split"], "aggregate": ["five widths"]}.get(width, []),
+        "spectrum" if null == "spectral" else signs.description,
+    ]
+    return conclude(values.view(len(shares), -1), size, sharpness * factors, ", ".join(words), like)

@@ -1,0 +1,44 @@
+"""What fitting a family would do to each draw of the wild bootstrap, to first order."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_ksd.estimation.equations import Equations
+from torch_ksd.estimation.models import NARROW
+from torch_ksd.kernels import Kernel
+
+
+def _signed_sums(shares: list[Tensor], columns: Tensor) -> Tensor:
+    """Σ_i shares_i c_i, `(B, K, R)`, for chunks of shares `(B, ·, K)`."""
+    pieces = zip(torch.cat(shares, 1).split(4096, 1), columns.split(4096), strict=True)
+    return torch.stack([part.mT @ signs.to(part) for part, signs in pieces]).sum(0)
+
+
+def refit_changes(
+    fitting: Equations, theta: Tensor, kernel: Kernel | None, columns: Tensor
+) -> Tensor:
+    """2 bᵀδ + δᵀAδ `(B, R)`, for each column of signs `(n, R)`, the first of which is all ones.
+
+    δ is how far those signs move the solution of the `fitting` equations, and b and A are the slope
+    and curvature of the statistic under the test's `kernel`. If the two kernels are one, this
+    projects the fitted directions out of the Gram matrix. The statistic's diagonal is the same in
+    every draw, so it is left out of b and A. The observed statistic is moved too, to the solution
+    with its bias removed.
+    """
+    fit = fitting.linearised(theta)
+    slopes = _signed_sums([c.weights.unsqueeze(-1) * c.stein for c in fit.chunks], columns)
+    slopes[..., 0] -= fit.self_pairs
+    steps = -fit.inverse @ slopes
+    testing = Equations(
+        replace(fitting.model, width=NARROW, fields=None), fitting.data, kernel, False
+    )
+    quadratic, peak = testing.quadratic(theta), testing.stein.kernel(theta.new_zeros(()))
+    A, shares = quadratic.A, []
+    for x, w, _, stein, _ in testing.influences(theta, quadratic):
+        s, S = testing.scores(theta, x)
+        S = w[..., None, None] * S
+        A = A - peak * S.flatten(1, 2).mT @ S.flatten(1, 2)
+        shares.append(w.unsqueeze(-1) * (stein - peak * (s.unsqueeze(-1) * S).sum(2)))
+    return (steps * (2 * _signed_sums(shares, columns) + A @ steps)).sum(1)

@@ -1,0 +1,64 @@
+"""The two-sample test by the maximum mean discrepancy."""
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision
+from torch_ksd.gof.resampling import check_choice, check_resamples, effective_size
+from torch_ksd.gof.result import GofResult, conclude
+from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
+from torch_ksd.stein.blocks import accumulator
+from torch_ksd.stein.operators import plain_gram
+from torch_ksd.stein.sample import checked_points
+
+
+@torch.no_grad()
+def two_sample_test(
+    manifold: geoopt.Manifold,
+    x: Tensor,
+    y: Tensor,
+    generator: torch.Generator | None = None,
+    *,
+    kernel: Kernel | None = None,
+    width: str = "fixed",
+    resamples: int = 999,
+) -> GofResult:
+    """Test that `x` `(..., n, *point)` and `y` `(..., m, *point)` come from one distribution.
+
+    The null is by permutation, so it is exact for independent points, tied or not. The options are
+    those of `gof_test`; `width` is `"fixed"` or `"aggregate"`.
+    """
+    check_choice("width", width, ("fixed", "aggregate"))
+    check_resamples(resamples)
+    fields = killing_fields(manifold)
+    x, y = checked_points(fields, x, None)[0], checked_points(fields, y, None, name="y")[0]
+    axis = x.dim() - fields.point_ndim - 1
+    if x.shape[:axis] != y.shape[:axis] or x.shape[axis + 1 :] != y.shape[axis + 1 :]:
+        raise ValueError(f"x {list(x.shape)} and y {list(y.shape)} may differ only in their length")
+    n, m = x.shape[axis], y.shape[axis]
+    for name, count in [("x", n), ("y", m)]:
+        effective_size(torch.ones(1, count), name)
+    pooled = torch.cat([x, y], axis)
+    like = pooled.new_empty(x.shape[:axis])
+    pooled = pooled.reshape(-1, *pooled.shape[axis:]).to(accumulator(x))
+    with full_precision(x):
+        stein, ones = (
+            AdaptiveKernel(fields, kernel, DEFAULT_WIDTH),
+            pooled.new_ones(pooled.shape[:2]),
+        )
+        factors = stein.factor_weights(pooled, ones).expand(len(pooled), -1)
+        gram = plain_gram(stein.kernel, stretches(fields, pooled, factors) * fields.embed(pooled))
+        sides = torch.tensor([m] * n + [-n] * m, dtype=torch.int32, device=x.device)
+        orders = (
+            torch.randperm(n + m, generator=generator, device=x.device) for _ in range(resamples)
+        )
+        columns = torch.stack([sides, *(sides[order] for order in orders)], -1)
+        grid = sharpness_grid(ones) if width == "aggregate" else ones[:1, :1]
+        values = gram.sharpened(grid).forms(ones / (n * m), columns)[0]
+        values, sharpness = aggregated(values, grid) if width == "aggregate" else (values[0], grid)
+    method = "MMD, " + "five widths, " * (width == "aggregate") + "permutations"
+    return conclude(values, ones.sum(-1), sharpness * factors, method, like)

@@ -1,0 +1,71 @@
+"""The Stein witness, which shows where a model is wrong."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision
+from torch_ksd.densities.base import Density
+from torch_ksd.gof.features import Features, Moments
+from torch_ksd.gof.goodness import read_tested
+from torch_ksd.kernels import Kernel
+
+_WIDTH = 8.0
+
+
+class Witness:
+    """The witness of one sample against a density, at any locations `(..., *point)`.
+
+    `stein_witness` makes one, and `finite_set_test`'s result holds one. Time is linear in n.
+    """
+
+    def __init__(self, features: Features, dtype: torch.dtype) -> None:
+        self._features = {order: replace(features, order=order) for order in (1, 2)}
+        self._dtype, self.manifold = dtype, features.fields.manifold
+        self.points = features.sample.x[0, features.sample.weights[0] > 0].to(dtype)
+
+    def field(self, locations: Tensor) -> Tensor:
+        """Xu and Matsuda's s_p(v), the mean of (s_l + K_l) k(x, v): `(..., L)`, zero if p holds.
+
+        It points away from an excess of points, and so vanishes at the very centre of one.
+        """
+        return self._shaped(self._moments(locations, 1)[0].mean, locations)
+
+    def power(self, locations: Tensor) -> Tensor:
+        """The criterion that `finite_set_test` maximises, for each location on its own, `(...)`."""
+        moments, floor = self._moments(locations, 1)
+        return self._shaped(moments.power(floor), locations)
+
+    def excess(self, locations: Tensor) -> Tensor:
+        """Positive where the sample peaks above p, and negative where it dips below, `(...)`.
+
+        It is minus the second-order operator's witness, in standard errors for independent points.
+        A peak lowers its surroundings a little, since only the shape of p is known.
+        """
+        (mean, _, scatter), floor = self._moments(locations, 2)
+        return self._shaped(-mean[:, 0] / (scatter[:, 0, 0] + floor).sqrt(), locations)
+
+    @torch.no_grad()
+    def _moments(self, locations: Tensor, order: int) -> tuple[Moments, Tensor]:
+        features = self._features[order]
+        with full_precision(self.points):
+            return features.moments(features.read(locations)), features.floor
+
+    def _shaped(self, values: Tensor, locations: Tensor) -> Tensor:
+        batch = locations.shape[: locations.dim() - self.points.dim() + 1]
+        return values.view((*batch, *values.shape[1:])).to(self._dtype)
+
+
+@torch.no_grad()
+def stein_witness(
+    p: Density,
+    x: Tensor,
+    weights: Tensor | None = None,
+    kernel: Kernel | None = None,
+    *,
+    log_weights: Tensor | None = None,
+) -> Witness:
+    """The `Witness` of `x` `(n, *point)`. The default τ is 8 over its mean squared distance."""
+    sample, like = read_tested(p, x, weights, log_weights)
+    return Witness(Features.of(p, sample, kernel, _WIDTH, 1), like.dtype)

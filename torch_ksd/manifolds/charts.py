@@ -1,0 +1,52 @@
+"""The coordinate fields ∂/∂θ_i of the charts that Xu and Matsuda use, with ∂ log J/∂θ_i.
+
+They are written in the points' entries, so no angle is computed. Both are unbounded at a pole.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import first_failure, identity_like
+from torch_ksd.manifolds._rotations import hat
+from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd.manifolds.so import SOFields
+from torch_ksd.manifolds.sphere import SphereFields
+
+
+def _spherical(x: Tensor) -> tuple[Tensor, Tensor]:
+    """x = (cos θ_1, sin θ_1 cos θ_2, ...), and J = Π sin^(N−1−i) θ_i."""
+    n, eye = x.shape[-1], identity_like(x)
+    radii = x[..., 1:].square().flip(-1).cumsum(-1).flip(-1)[..., :-1].sqrt()
+    cotangents = x[..., :-2] / radii
+    later = torch.ones_like(eye).triu(1)[:-2]
+    polar = cotangents.unsqueeze(-1) * later * x.unsqueeze(-2) - radii.unsqueeze(-1) * eye[:-2]
+    last = x[..., -2:-1] * eye[-1] - x[..., -1:] * eye[-2]
+    powers = torch.arange(n - 2, 0, -1).to(x)
+    return (
+        torch.cat([polar, last.unsqueeze(-2)], -2),
+        torch.nn.functional.pad(powers * cotangents, (0, 1)),
+    )
+
+
+def _euler(x: Tensor) -> tuple[Tensor, Tensor]:
+    """X = R_z(α) R_y(β) R_z(γ), and J = sin β."""
+    up, pole = identity_like(x)[2], x[..., 2]
+    sine = pole[..., :2].norm(dim=-1, keepdim=True)
+    node = torch.linalg.cross(up.expand_as(pole), pole) / sine
+    tangents = torch.stack([hat(up) @ x, hat(node) @ x, x @ hat(up)], -3)
+    return tangents.flatten(-2), torch.nn.functional.pad(pole[..., 2:] / sine, (1, 1))
+
+
+def chart_fields(fields: KillingFields, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The fields `(..., L, D)` in the embedding, which is the entries, and their divergences."""
+    if isinstance(fields, SphereFields):
+        tangents, divergence = _spherical(x)
+    elif isinstance(fields, SOFields) and fields.n == 3:
+        tangents, divergence = _euler(x)
+    else:
+        raise ValueError(f"chart=True is for spheres, SO(3) and tori, not {fields.space}")
+    ok = divergence.isfinite().all(-1)
+    if not ok.all():
+        item = first_failure(ok[0] if len(ok) == 1 else ok, "x")[1]
+        raise ValueError(f"{item} is at a pole of the chart; chart=False has none")
+    return tangents, divergence
