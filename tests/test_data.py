@@ -54,9 +54,9 @@ def test_a_table_as_people_save_it_reads_the_same(tmp_path, form):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no header"),
+        ("", "is empty"),
         (HEADER, "no rows"),
-        (CLEAN.replace("mag_y", "m"), r"column\(s\) mag_y$"),
+        (CLEAN.replace("mag_y", "m"), "no column mag_y;"),
         (CLEAN.replace("t,", "qw,", 1), "two columns are named qw"),
         (CLEAN + "1,2,3\n", "line 14: 3 cells"),
         (CLEAN + "0,1,1,1,1,1,1,1,1,one,1,0,0,0,1\n", "line 14: 'one' in column mag_z"),

@@ -116,6 +116,8 @@ def test_points_come_from_a_file(tmp_path):
     x = data().points
     np.save(tmp_path / "x.npy", x.numpy())
     assert_close(PointsDataModule(tmp_path / "x.npy", val_fraction=0).tensors("train")[0], x)
+    np.savetxt(tmp_path / "q.csv", tk.matrix_to_quaternion(x, "xyzw"), delimiter=";")
+    assert_close(PointsDataModule(tmp_path / "q.csv", options={"order": "xyzw"}).points.float(), x)
     (tmp_path / "bad.pt").write_text("junk")
     with pytest.raises(ValueError, match=r"not a readable \.pt"):
         PointsDataModule(tmp_path / "bad.pt")

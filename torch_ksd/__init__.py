@@ -1,12 +1,14 @@
 """Kernel Stein discrepancy on manifolds: train, fit and test with no normalising constant.
 
-The subpackages `metrics`, `data`, `networks`, `plots` and `lightning` are imported on first use.
+The subpackages `metrics`, `networks`, `plots` and `lightning` are imported on first use.
 """
 
 import importlib
 from types import ModuleType
 
 from torch_ksd import _quiet  # noqa: F401  (first, so that geoopt is imported silently)
+from torch_ksd.data.points import read_points
+from torch_ksd.data.sifting import Points
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.bingham import Bingham, FisherBingham
 from torch_ksd.densities.cayley import Cayley
@@ -102,6 +104,7 @@ __all__ = [
     "MatrixGroup",
     "Mixture",
     "MixtureFit",
+    "Points",
     "Predictor",
     "PrincipalGeodesics",
     "ProbabilisticPGA",
@@ -139,6 +142,7 @@ __all__ = [
     "principal_geodesics",
     "project",
     "quaternion_to_matrix",
+    "read_points",
     "register_killing_fields",
     "sample_horizontal_stiefel",
     "stein_gram",
@@ -148,6 +152,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("data", "lightning", "metrics", "networks", "plots"):
+    if name in ("lightning", "metrics", "networks", "plots"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,8 +6,10 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
 from torch_ksd import __version__
+from torch_ksd.analysis import command as analyze
 
 _TRAINER_COMMANDS = {
     "fit": "train the model of a YAML config",
@@ -17,21 +19,21 @@ _TRAINER_COMMANDS = {
 }
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a positive integer, got {text!r}")
-    return int(text)
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="torch-ksd", description="Kernel Stein discrepancy on manifolds."
-    )
+    parser = _Parser(prog="torch-ksd", description="Kernel Stein discrepancy on manifolds.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="train a small pose network, with no files needed")
-    demo.add_argument("--max-steps", type=_positive, default=3500, help="default: %(default)s")
+    demo.add_argument(
+        "--max-steps", type=analyze.positive, default=3500, help="default: %(default)s"
+    )
     demo.add_argument("--output", type=Path, help="default: a new folder, torch-ksd-demo")
+    analyze.add_arguments(commands.add_parser("analyze", help="fit and test the points of a file"))
     for name, summary in _TRAINER_COMMANDS.items():
         commands.add_parser(name, help=summary)
     export = commands.add_parser(
@@ -54,6 +56,8 @@ def _run(arguments: list[str], from_shell: bool) -> None:
 
         return run_trainer(None if from_shell else arguments)
     options = _parser().parse_args(arguments)
+    if options.command == "analyze":
+        return analyze.run(options)
     if options.command == "demo":
         from torch_ksd.lightning.demo import run_demo
 
@@ -82,5 +86,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         refusal = _refusal(error)
         if refusal is None:
             raise
-        print(f"torch-ksd: error: {refusal}", file=sys.stderr)
+        print(f"torch-ksd: error: {' '.join(str(refusal).split())}", file=sys.stderr)
         raise SystemExit(2) from None

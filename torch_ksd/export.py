@@ -1,7 +1,6 @@
 """Deployment: a predictor that runs with nothing but torch."""
 
 import copy
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map, tree_map_only
 
+from torch_ksd._files import written_whole
 from torch_ksd._quiet import quiet_torchscript
 from torch_ksd._tensors import (
     beyond_autocast,
@@ -82,14 +82,11 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
         if isinstance(part, FamilyHead):
             part.__prepare_scriptable__()  # which says why it cannot be exported
     module = copy.deepcopy(module).eval().requires_grad_(False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder, quiet_torchscript():
-        draft = Path(folder, path.name)
+    with written_whole(path) as draft, quiet_torchscript():
         if path.suffix == ".pt2":
             torch.export.save(_program(module, example), draft)
         else:
             torch.jit.save(torch.jit.script(module), draft)
-        draft.replace(path)
 
 
 def _program(module: nn.Module, example: Example) -> torch.export.ExportedProgram:

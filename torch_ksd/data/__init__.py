@@ -1,4 +1,4 @@
-"""Pose tasks as tensors, generated or read from files."""
+"""Points and pose tasks as tensors, generated or read from files."""
 
 from torch_ksd.data.depth import depth_images
 from torch_ksd.data.imu import read_imu

@@ -1,19 +1,26 @@
 """Objects to render, as points on their surface: built in, or from a mesh file."""
 
+from __future__ import annotations
+
 import io
 import math
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-import trimesh
 from torch import Tensor
 
 from torch_ksd.data.text import decode, read_bytes
 
+if TYPE_CHECKING:
+    import trimesh
+
 
 def _box(size: tuple[float, float, float], centre: tuple[float, float, float]) -> trimesh.Trimesh:
+    import trimesh  # which takes most of a second, and so waits until it is needed
+
     return trimesh.creation.box(size).apply_translation(centre)
 
 
@@ -22,6 +29,8 @@ def _legs(reach: float) -> list[trimesh.Trimesh]:
 
 
 def _surface_points(mesh: trimesh.Trimesh, count: int) -> Tensor:
+    import trimesh
+
     return torch.from_numpy(trimesh.sample.sample_surface(mesh, count, seed=0)[0])
 
 
@@ -63,6 +72,8 @@ def _check_complete(text: str, path: Path) -> None:
 
 def mesh_points(path: str | Path, count: int = 4096) -> Tensor:
     """`count` surface points of an OFF, OBJ, PLY or STL mesh, fitted into the unit ball."""
+    import trimesh
+
     path = Path(path)
     kind = path.suffix.lower().removeprefix(".")
     if kind not in ("off", "obj", "ply", "stl"):

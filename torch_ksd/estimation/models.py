@@ -287,13 +287,16 @@ _MODELS: dict[
 }
 
 
+FAMILIES = {getattr(family, "__name__", ""): family for family in _MODELS}
+
+
 def resolve_family(
     family: object, x: Tensor, manifold: geoopt.Manifold | None
 ) -> tuple[Callable[[Data], Model], geoopt.Manifold]:
     if isinstance(family, ExponentialFamily):
         return partial(_narrow, partial(_exponential, family)), family.manifold
     if not isinstance(family, type) or family not in _MODELS:
-        names = ", ".join(getattr(known, "__name__", "") for known in _MODELS)
+        names = ", ".join(FAMILIES)
         raise TypeError(
             f"family must be an ExponentialFamily, an nn.Module or one of {names}; got {family!r}"
         )

@@ -8,6 +8,7 @@ from torch_ksd.lightning.datamodules import (
     PoseKeypointDataModule,
 )
 from torch_ksd.lightning.estimators import KSDEMModule, MKSDEModule
+from torch_ksd.lightning.labelled import PoseImageDataModule, PoseTableDataModule
 from torch_ksd.lightning.points import PointsDataModule, RotationClustersDataModule
 from torch_ksd.lightning.pose import PoseModule
 
@@ -19,8 +20,10 @@ __all__ = [
     "KeypointDataModule",
     "MKSDEModule",
     "PointsDataModule",
+    "PoseImageDataModule",
     "PoseKeypointDataModule",
     "PoseModule",
+    "PoseTableDataModule",
     "PredictionWriter",
     "RotationClustersDataModule",
 ]

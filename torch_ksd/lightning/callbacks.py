@@ -9,6 +9,7 @@ import torch
 from pytorch_lightning.callbacks import BasePredictionWriter
 from torch import distributed as dist
 
+from torch_ksd._files import written_whole
 from torch_ksd.gof.calibration import Residuals, judge_residuals, residuals
 from torch_ksd.gof.resampling import FEWEST_POINTS
 from torch_ksd.lightning.pose import unpack
@@ -41,8 +42,8 @@ class PredictionWriter(BasePredictionWriter):
             path = path.with_stem(f"{path.stem}-{trainer.global_rank}")
         modes, covariances = (torch.cat(parts).cpu() for parts in zip(*predictions, strict=True))
         index = torch.tensor([i for batch in batch_indices[0] for i in batch], dtype=torch.long)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save({"mode": modes, "covariance": covariances, "index": index}, path)
+        with written_whole(path) as draft:
+            torch.save({"mode": modes, "covariance": covariances, "index": index}, draft)
         print(f"Wrote {len(modes)} predictions to {path}")
 
 

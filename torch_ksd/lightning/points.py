@@ -1,25 +1,40 @@
 """DataModules of unlabelled points, for the estimators."""
 
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
 from torch_ksd._tensors import matrix_exp
-from torch_ksd.data.arrays import read_tensor
+from torch_ksd.data.points import read_points
+from torch_ksd.data.sifting import Points
 from torch_ksd.densities.composite import Mixture
 from torch_ksd.densities.matrix_fisher import MatrixFisher
 from torch_ksd.lightning.datamodules import InMemoryDataModule
 from torch_ksd.manifolds._rotations import hat
 
 
+def read_announced(path: str | Path, options: dict[str, Any] | None) -> Points:
+    """`read_points` for a config, whose user sees no result to learn of skipped rows from."""
+    known = list(inspect.signature(read_points).parameters)[1:]
+    if unknown := set(options or {}) - set(known):
+        raise ValueError(f"options has no key {min(unknown)}; it takes {', '.join(known)}")
+    found = read_points(path, **(options or {}))
+    rank_zero_info(f"{path}: {found!r}")
+    return found
+
+
 class PointsDataModule(InMemoryDataModule):
     """A sample for `MKSDEModule` or `KSDEMModule`. Batches are `(points, weights, index)`.
 
     Args:
-        points: `(n, *point)`, or the path of a `.npy` or `.pt` file that holds them.
+        points: `(n, *point)`, or the path of any file that `read_points` takes.
         val_fraction: The share, chosen at random by `seed`, that is held out to validate and test.
+        options: For `read_points`, such as `{"order": "wxyz", "skip_invalid": True}`.
     """
 
     def __init__(
@@ -29,11 +44,14 @@ class PointsDataModule(InMemoryDataModule):
         val_fraction: float = 0.1,
         batch_size: int = 1024,
         seed: int = 0,
+        options: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(batch_size)
         if not 0 <= val_fraction < 1:
             raise ValueError(f"val_fraction must be at least 0 and below 1, got {val_fraction}")
-        self.points = points if isinstance(points, Tensor) else read_tensor(Path(points))
+        self.points = (
+            points if isinstance(points, Tensor) else read_announced(points, options).points
+        )
         self.weights = torch.ones(len(self.points)) if weights is None else weights
         if self.weights.shape != (len(self.points),):
             raise ValueError(f"weights must have shape ({len(self.points)},)")

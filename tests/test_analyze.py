@@ -1,0 +1,157 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from matplotlib.image import imread
+from torch.testing import assert_close
+
+import torch_ksd as tk
+from tests.families import member
+from tests.helpers import SIGMAS, diag, rotations
+from tests.test_cli import _work_in  # noqa: F401
+from tests.test_read_points import DAMAGED, FILES, PATCHES, TABLES, damaged
+from torch_ksd.analysis.matching import errors_against
+from torch_ksd.cli import main
+
+
+def analyze(capsys, *arguments):
+    main(["analyze", *map(str, arguments), "--json"])
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "name", ["Fisher on SO3", "Fisher on Stiefel", "von Mises-Fisher", "Wishart", "pose"]
+)
+def test_a_sample_gives_its_parameters_a_verdict_and_a_picture(name, capsys):
+    p = member(name, 4.0)
+    np.save("x.npy", p.sample(200))
+    report = analyze(capsys, "x.npy", "--plot", "new/x.png")
+    assert (report["family"], report["n"]) == (type(p).__name__, 200)
+    assert report["test"]["pvalue"] > 0.001
+    (fit,) = report["components"]
+    for key, value in tk.densities.family.named_parameters(p).items():
+        gap = (torch.tensor(fit["parameters"][key]) - value).abs()
+        assert (gap < SIGMAS * torch.tensor(fit["standard_errors"][key])).all()
+    assert imread("new/x.png").std() > 0.05
+
+
+def test_a_wrong_family_is_rejected_in_plain_words_and_a_mixture_is_found(capsys):
+    parts = [tk.VonMisesFisher(30 * mean) for mean in diag(1, 1, 1)[:2]]
+    np.savetxt("x.txt", tk.Mixture(parts, [0.3, 0.7]).sample(300))
+    main(["analyze", "x.txt", "--family", "von-mises-fisher"])
+    assert "The data do not follow a VonMisesFisher density" in capsys.readouterr().out
+    first, _ = analyze(capsys, "x.txt", "--components", 2)["components"]
+    assert abs(first["weight"] - 0.7) < SIGMAS * first["weight_standard_error"]
+    assert first["mode"][1] > 0.99
+
+
+def write_tum(name, times, poses):
+    q = tk.matrix_to_quaternion(poses[:, :3, :3], "xyzw")
+    np.savetxt(name, torch.cat([times[:, None], poses[:, :3, 3], q], 1))
+    return tk.read_points(name)
+
+
+def test_trajectories_are_compared_by_motions_whatever_their_clocks_and_world_frames():
+    truth, noise = member("pose", 1.0).sample(40), member("pose", 50.0).sample(19)
+    estimate = [member("pose", 1.0).sample()]
+    for a, b, error in zip(truth[:-2:2], truth[2::2], noise, strict=True):
+        estimate.append(estimate[-1] @ a.inverse() @ b @ error)
+    times = torch.arange(40).double() / 10 + 30 * (torch.arange(40) >= 20)
+    files = (
+        write_tum("e.txt", times[::2] + 0.01, torch.stack(estimate)),
+        write_tum("t.txt", times, truth),
+    )
+    errors = errors_against(*files, None, 0.02)
+    assert_close(errors.points, noise[torch.arange(19) != 9])
+    assert errors.notes == [
+        "0 estimates and 20 true values have no partner.",
+        "1 motions across gaps in time are left out.",
+    ]
+    with pytest.raises(ValueError, match="no time stamps are within"):
+        errors_against(*files, None, 0.005)
+
+
+def test_rows_stay_paired_when_one_is_skipped():
+    truth, noise = rotations(9), rotations(9)
+    estimate = truth @ noise
+    estimate[2], truth[5] = torch.nan, torch.nan
+    np.save("e.npy", estimate), np.save("t.npy", truth)
+    files = [tk.read_points(name, skip_invalid=True) for name in ("e.npy", "t.npy")]
+    assert_close(errors_against(*files, None, 0).points, noise[[0, 1, 3, 4, 6, 7, 8]])
+
+
+def test_bop_takes_the_best_scored_estimate(tmp_path):
+    (tmp_path / "gt.json").write_text(FILES["scene_gt.json"][0])
+    (tmp_path / "e.csv").write_text(
+        FILES["results.csv"][0].replace("\n", "\n2,3,5,0.1,1 0 0 0 1 0 0 0 1,0 0 0,1\n", 1)
+    )
+    errors = errors_against(tk.read_points("e.csv"), tk.read_points("gt.json"), None, 0)
+    assert_close(errors.points, diag(1, 1, 1, 1).expand(12, 4, 4))
+
+
+def test_megapose_has_its_published_errors(shared, capsys):
+    folder = shared / "data/bop_lmo"
+    paths = folder / "cnos-fastsammegapose_lmo-test.csv", folder / "scene_gt.json"
+    x = errors_against(*map(tk.read_points, paths), None, 0).points
+    angles = tk.metrics.angular_error(x, diag(1, 1, 1, 1).expand_as(x))
+    assert (
+        len(x),
+        round(angles.median().item(), 1),
+        round(100 * (angles > 90).double().mean().item()),
+    ) == (1205, 6.7, 24)
+    assert "heavier tails" in analyze(capsys, paths[0], "--against", paths[1])["verdict"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "no such file"),
+        (["q.csv"], "pass --order wxyz or --order xyzw"),
+        (["q.csv", "--order=wxyz", "--family=Bingham"], "--family is one of MatrixFisher"),
+        (["q.csv", "--order=wxyz", "--plot=q.csv/a.png"], "q.csv"),
+        (["q.csv", "--plot=a.gif"], "--plot must name"),
+        (["q.csv", "--components=0"], "positive integer"),
+        (["q.csv", "--order=wxyz", "--against=q.csv"], "too few, or coincide"),
+        (["few.csv"], "at least 6 points"),
+    ],
+)
+def test_an_error_is_a_line_or_two_and_writes_nothing(arguments, message, tmp_path, capsys):
+    (tmp_path / "q.csv").write_text(TABLES["numbered quaternions"][0])
+    (tmp_path / "few.csv").write_text("lat,lon\n50,60\n")
+    with pytest.raises(SystemExit, match="2"):
+        main(["analyze", *arguments])
+    out, error = capsys.readouterr()
+    assert message in error
+    assert (out, len(list(tmp_path.iterdir()))) == ("", 2)
+    assert error.count("\n") <= 2
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.sampled_from([*sorted(DAMAGED), "turns.npy", "arrays.npz", "turns.pt"]),
+    st.floats(0, 1),
+    st.integers(0, 40),
+    PATCHES,
+)
+def test_a_damaged_file_never_ends_in_a_traceback(tmp_path, capsys, name, place, length, patch):
+    (tmp_path / name).write_bytes(
+        damaged((DAMAGED.get(name) or FILES[name])[0], place, length, patch)
+    )
+    try:
+        assert 0 < analyze(capsys, name)["test"]["pvalue"] <= 1
+    except SystemExit:
+        assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_analysis_loads_neither_lightning_nor_matplotlib():
+    np.save("x.npy", rotations(30))
+    code = "from torch_ksd.cli import *; main(['analyze', 'x.npy']); print(*sys.modules)"
+    printed = subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True
+    )
+    assert not {"pytorch_lightning", "matplotlib", "torchmetrics"} & set(printed.stdout.split())

@@ -1,0 +1,1 @@
+"""`torch-ksd analyze`: from a file to a fit, a verdict and a picture."""

@@ -1,0 +1,137 @@
+"""An estimator's errors against ground truth."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd.data.sifting import Points
+from torch_ksd.manifolds.se import SE, make_pose, split_pose
+from torch_ksd.manifolds.so import SO
+
+_GAP_STEPS = 5  # a step this many times the usual one is a gap in the recording
+
+
+class Errors(NamedTuple):
+    points: Tensor
+    description: str
+    notes: list[str]
+
+
+def _by_time(estimate: Tensor, truth: Tensor, max_gap: float) -> tuple[Tensor, Tensor]:
+    """The pairs that are each other's nearest, in order of time."""
+    if not (estimate.isfinite().all() and truth.isfinite().all()):
+        raise ValueError("a time stamp is missing, so the files cannot be matched")
+
+    def nearest(times: Tensor, others: Tensor) -> Tensor:
+        ordered, order = others.sort(stable=True)
+        return order[torch.searchsorted((ordered[1:] + ordered[:-1]) / 2, times.contiguous())]
+
+    rows, partner = estimate.argsort(stable=True), nearest(estimate, truth)
+    mutual = nearest(truth, estimate)[partner[rows]] == rows
+    rows = rows[mutual & ((truth[partner] - estimate)[rows].abs() <= max_gap)]
+    if len(rows) == 0:
+        raise ValueError(
+            f"no time stamps are within --max-gap {max_gap:g} s of each other: the file's run from "
+            f"{estimate.min():.3f} to {estimate.max():.3f}, the truth's from {truth.min():.3f} to "
+            f"{truth.max():.3f}"
+        )
+    return rows, partner[rows]
+
+
+def _by_ids(
+    estimate: Points, truth: Points, ids: Tensor, true_ids: Tensor
+) -> tuple[Tensor, Tensor]:
+    """In order of score, each estimate takes the nearest free instance of its object."""
+    scenes = ids[:, 0].unique()
+    if not torch.isin(true_ids[:, 0], scenes).any():  # the truth's folder does not name its scene
+        if len(scenes) > 1:
+            raise ValueError(
+                "the estimates cover several scenes: choose one, as in --where scene_id=2"
+            )
+        ids, true_ids = ids[:, 1:], true_ids[:, 1:]
+    free, pairs = defaultdict(list), []
+    for row, key in enumerate(true_ids.tolist()):
+        free[tuple(key)].append(row)
+    scores = (
+        torch.zeros(len(ids)) if estimate.scores is None else estimate.scores.nan_to_num(-1e300)
+    )
+    for row in scores.argsort(descending=True, stable=True).tolist():
+        key = ids[row].tolist()
+        if options := free[tuple(key)]:
+            gaps = (truth.points[options, :3, 3] - estimate.points[row, :3, 3]).norm(dim=-1)
+            pairs.append((*key, row, options.pop(int(gaps.argmin()))))
+    if not pairs:
+        raise ValueError("no estimate has the image and object ids of a true pose")
+    matched = torch.tensor(sorted(pairs))  # image by image
+    return matched[:, -2], matched[:, -1]
+
+
+def _by_rows(estimate: Points, truth: Points) -> tuple[Tensor, Tensor]:
+    """The nth row of one with the nth of the other, with skipped rows counted."""
+    kept = []
+    for each in (estimate, truth):
+        kept.append(
+            torch.isin(torch.cat([each.lines, each.skipped_lines]).sort().values, each.lines)
+        )
+    if len(kept[0]) != len(kept[1]):
+        raise ValueError(
+            f"with no time stamps or ids the files are matched row by row, but have "
+            f"{len(kept[0]):,} and {len(kept[1]):,} rows"
+        )
+    both = kept[0] & kept[1]
+    return kept[0].cumsum(0)[both] - 1, kept[1].cumsum(0)[both] - 1
+
+
+def _between(a: Tensor, b: Tensor, poses: bool) -> Tensor:
+    """a⁻¹ b."""
+    if not poses:
+        return a.mT @ b
+    (Ra, ta), (Rb, tb) = split_pose(a), split_pose(b)
+    return make_pose(Ra.mT @ Rb, ((tb - ta).unsqueeze(-2) @ Ra).squeeze(-2))
+
+
+def errors_against(
+    estimate: Points, truth: Points, relative: bool | None, max_gap: float
+) -> Errors:
+    """By default, trajectories are compared by their motions, since their world frames differ."""
+    if not all(isinstance(each.manifold, SO | SE) for each in (estimate, truth)):
+        raise ValueError("--against needs rotations or poses in both files")
+    poses = isinstance(estimate.manifold, SE) and isinstance(truth.manifold, SE)
+    n, clock = estimate.manifold.n, None
+    if n != truth.manifold.n:
+        raise ValueError("the two files' points differ in dimension")
+    if estimate.ids is not None and truth.ids is not None:
+        how, (rows, partners) = (
+            "BOP ids, best score first",
+            _by_ids(estimate, truth, estimate.ids, truth.ids),
+        )
+    elif estimate.times is not None and truth.times is not None:
+        how, (rows, partners) = "time stamp", _by_time(estimate.times, truth.times, max_gap)
+        clock = estimate.times[rows]
+    else:
+        how, (rows, partners) = "row", _by_rows(estimate, truth)
+    size = n + poses
+    x, y = (p.points[at, :size, :size].double() for p, at in [(estimate, rows), (truth, partners)])
+    spare = len(estimate.points) - len(rows), len(truth.points) - len(rows)
+    notes = [f"{spare[0]:,} estimates and {spare[1]:,} true values have no partner."] * any(spare)
+    if relative is None:
+        relative = clock is not None or "kitti" in (estimate.format, truth.format)
+    if not relative:
+        errors, words = _between(y, x, poses), "rotations in the body's frame"
+        if poses:
+            errors[:, :n, n] = x[:, :n, n] - y[:, :n, n]
+            words += ", translations in the reference frame"
+        return Errors(errors, f"errors of {len(rows):,} pairs matched by {how}; {words}", notes)
+    errors = _between(_between(y[:-1], y[1:], poses), _between(x[:-1], x[1:], poses), poses)
+    if clock is not None and len(errors) > 0:
+        steady = clock.diff() <= _GAP_STEPS * clock.diff().median()
+        if not steady.all():
+            notes.append(f"{int((~steady).sum()):,} motions across gaps in time are left out.")
+        errors = errors[steady]
+    return Errors(
+        errors,
+        f"errors of {len(errors):,} motions from one frame to the next, matched by {how}",
+        notes,
+    )

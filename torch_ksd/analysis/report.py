@@ -1,0 +1,189 @@
+"""A study as plain data, and as text."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ksd.analysis.study import Study
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.composite import RotationTranslation
+from torch_ksd.manifolds._rotations import rotation_log
+from torch_ksd.manifolds.distances import part_distances
+from torch_ksd.manifolds.fields import killing_fields
+
+LEVEL = 0.05
+_QUANTILES = {"median": 0.5, "90%": 0.9, "99%": 0.99}
+_WIDER = {
+    "MatrixFisher": "StudentFisher",
+    "RotationTranslation": "StudentFisher",
+    "VonMisesFisher": "FisherBingham",
+    "VonMises": "BivariateVonMises",
+}
+
+
+def _spread(study: Study) -> dict[str, Any]:
+    """How far the data and the fitted density lie from the heaviest component's mode."""
+    p = study.components[0].density
+    found = [part_distances(p.manifold, x, p.mode) for x in (study.x, study.draws)]
+    return {
+        name: {
+            source: {label: float(np.quantile(each[name], q)) for label, q in _QUANTILES.items()}
+            for source, each in zip(("data", "model"), found, strict=True)
+        }
+        for name in found[0]
+    }
+
+
+def _verdict(study: Study, spread: dict[str, Any]) -> str:
+    pvalue, count = study.test.pvalue.item(), len(study.components)
+    model = (
+        f"a {study.family} density"
+        if count == 1
+        else f"a mixture of {count} {study.family} densities"
+    )
+    if pvalue > LEVEL:
+        return (
+            f"The data are consistent with {model}: it would give a misfit this large in "
+            f"{pvalue:.0%} of samples. That is no proof: a larger sample could show a difference."
+        )
+    least = (study.test.null_distribution < study.test.statistic).all()
+    chance = f"{'at most' if least else 'only'} {100 * pvalue:.2g}% of samples"
+    words = f"The data do not follow {model}: it would give a misfit this large in {chance}."
+    heavy = [
+        name.split(",")[0]
+        for name, each in spread.items()
+        if each["data"]["99%"] * each["model"]["median"]
+        > 1.5 * each["model"]["99%"] * each["data"]["median"]
+    ]
+    if heavy:
+        words += f" They have heavier tails than the fit allows, in {' and '.join(heavy)}."
+    hint = f"--components {count + 1}" + f", or --family {_WIDER.get(study.family)}" * _suits(study)
+    return f"{words} Read the parameters as a summary only, or try {hint}."
+
+
+def _suits(study: Study) -> bool:
+    shapes = {"MatrixFisher": (3, 3), "RotationTranslation": (4, 4), "VonMises": (2,)}
+    return study.family in _WIDER and study.x.shape[1:] == shapes.get(
+        study.family, study.x.shape[1:]
+    )
+
+
+def _mode_in_words(p: Density) -> dict[str, Any]:
+    """Angles, where they are easier to read than the point's entries."""
+    if isinstance(p, RotationTranslation):
+        return {**_mode_in_words(p.rotation), "translation": _listed(p.translation.mode)}
+    mode, space = p.mode, p.fields.space
+    if space == "SO(3)":
+        vector = rotation_log(mode)[[2, 0, 1], [1, 2, 0]]
+        return {"rotation vector, degrees": _listed(vector.rad2deg())}
+    if space == "Sphere" and len(mode) == 3:
+        angles = torch.stack([mode[2].clamp(-1, 1).asin(), mode[1].atan2(mode[0]) % (2 * torch.pi)])
+        return {"lat, lon (or inc, dec)": _listed(angles.rad2deg())}
+    return {"degrees": _listed(mode.rad2deg())} if space == "Torus" else {"point": _listed(mode)}
+
+
+def _listed(values: Tensor) -> Any:
+    """With None for what JSON cannot hold."""
+    return np.where(torch.isfinite(values), values.numpy(), np.array(None)).tolist()
+
+
+def summary(study: Study, sources: list[dict[str, Any]], subject: str) -> dict[str, Any]:
+    """What `--json` prints."""
+    spread, test = _spread(study), study.test
+    components = [
+        {
+            "weight": part.weight,
+            "weight_standard_error": part.weight_error,
+            "mode": _listed(part.density.mode),
+            "mode_summary": _mode_in_words(part.density),
+            "parameters": {name: _listed(pair[0]) for name, pair in part.parameters.items()},
+            "standard_errors": {name: _listed(pair[1]) for name, pair in part.parameters.items()},
+        }
+        for part in study.components
+    ]
+    return {
+        "files": sources,
+        "subject": subject,
+        "n": len(study.x),
+        "space": killing_fields(study.density.manifold).space,
+        "family": study.family,
+        "components": components,
+        "distance_from_mode": spread,
+        "test": {
+            "statistic": test.statistic.item(),
+            "pvalue": round(test.pvalue.item(), 6),
+            "n": study.tested,
+            "effective_size": test.effective_size.item(),
+            "method": test.method,
+            "rejected": test.pvalue.item() <= LEVEL,
+        },
+        "verdict": _verdict(study, spread),
+        "notes": study.notes,
+    }
+
+
+def _with_error(value: float, error: float) -> str:
+    """To the error's second digit."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.4g} ± {error:.2g}"
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    value, error = float(f"{value:.{max(digits, 1)}g}"), float(f"{error:.2g}")
+    return f"{value:.10g} ± {error:.10g}"
+
+
+def _matrix(name: str, values: Any, errors: Any = None) -> list[str]:
+    values = np.atleast_2d(np.array(values, dtype=float))
+    if errors is None:
+        cells = [[f"{value:.4g}" for value in row] for row in values]
+    else:
+        rows = zip(values, np.atleast_2d(np.array(errors, dtype=float)), strict=True)
+        cells = [list(map(_with_error, *row)) for row in rows]
+    width = max(len(cell) for row in cells for cell in row)
+    return [
+        f"  {name if i == 0 else '':<26}" + "  ".join(cell.rjust(width) for cell in row)
+        for i, row in enumerate(cells)
+    ]
+
+
+def as_text(report: dict[str, Any]) -> str:
+    lines = []
+    for file in report["files"]:
+        skipped = f"; {file['skipped']:,} invalid rows skipped" * (file["skipped"] > 0)
+        lines.append(f"{file['path']}: {file['n']:,} rows of {file['read_as']}{skipped}")
+    title = f"{report['family']} on {report['space']}, fitted to {report['subject']}"
+    lines += ["", textwrap.fill(title, 100), ""]
+    for number, part in enumerate(report["components"], 1):
+        if len(report["components"]) > 1:
+            weight = f"{part['weight']:.3f} ± {part['weight_standard_error']:.3f}"
+            lines.append(f"Component {number}, weight {weight}")
+        lines.append("Most likely point")
+        for name, value in part["mode_summary"].items():
+            lines += _matrix(name, value)
+        lines.append("Parameters ± standard errors")
+        for name, value in part["parameters"].items():
+            lines += _matrix(name, value, part["standard_errors"][name])
+    lines += [
+        "",
+        f"{'Distance from the most likely point':<38}" + "".join(f"{q:>10}" for q in _QUANTILES),
+    ]
+    for name, each in report["distance_from_mode"].items():
+        for source, values in each.items():
+            label = f"  {name if source == 'data' else '':<30}{source:<6}"
+            lines.append(label + "".join(f"{value:>10.4g}" for value in values.values()))
+    test = report["test"]
+    worth = f", worth {test['effective_size']:,.0f} independent ones" * (
+        test["effective_size"] < test["n"] - 1
+    )
+    paragraphs = [
+        f"Test of the fit: p = {test['pvalue']:.3g} from {test['n']:,} points{worth} "
+        f"({test['method']}).",
+        report["verdict"],
+        *(f"Note: {note}" for note in report["notes"]),
+    ]
+    return "\n".join(
+        [*lines, "", *(textwrap.fill(text, 100, break_on_hyphens=False) for text in paragraphs)]
+    )

@@ -1,0 +1,79 @@
+"""The BOP benchmark's `scene_gt.json` and result tables."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ksd.data.arrays import as_tensor
+from torch_ksd.data.cells import number
+from torch_ksd.data.conversions import Converted
+from torch_ksd.data.rows import Rows
+from torch_ksd.data.tables import Table
+from torch_ksd.manifolds.se import SE, make_pose
+
+RESULT_COLUMNS = ["scene_id", "im_id", "obj_id", "score", "R", "t"]
+
+
+def _poses(values: Tensor, words: str) -> Converted:
+    return Converted(make_pose(values[:, :9].unflatten(-1, (3, 3)), values[:, 9:]), SE(3), words)
+
+
+def is_scene(content: Any) -> bool:
+    return isinstance(content, dict) and any(
+        isinstance(entry, dict) and "cam_R_m2c" in entry
+        for entries in content.values()
+        if isinstance(entries, list)
+        for entry in entries
+    )
+
+
+def scene_rows(content: dict[str, Any], path: Path) -> Rows:
+    """The scene's id is its folder's name, as in the benchmark, or −1."""
+    folder = path.resolve().parent.name
+    scene, values, ids, faults = int(folder) if folder.isdecimal() else -1, list[Tensor](), [], {}
+    for image, entries in content.items():
+        for entry in entries if isinstance(entries, list) else [None]:
+            entry = entry if isinstance(entry, dict) else {}
+            R, t = (as_tensor(entry.get(name)) for name in ("cam_R_m2c", "cam_t_m2c"))
+            labels = [number(str(label)) for label in (scene, image, entry.get("obj_id"))]
+            ids.append([math.nan if label is None else label for label in labels])
+            if R is None or t is None or (R.numel(), t.numel()) != (9, 3):
+                faults[len(values)] = f"an entry of image {image} lacks cam_R_m2c or cam_t_m2c"
+                R, t = torch.zeros(9), torch.zeros(3)
+            values.append(torch.cat([R.flatten(), t.flatten()]).double())
+    return _identified(
+        _poses(torch.stack(values), "BOP ground truth"), torch.tensor(ids, dtype=torch.float64),
+        torch.arange(len(ids)), faults, None, "item",
+    )  # fmt: skip
+
+
+def result_rows(table: Table) -> Rows:
+    *plain, rotation, translation = map(table.index, RESULT_COLUMNS)
+    labels, faults = table.numbers(plain)
+    values = []
+    for i, (R, t) in enumerate(zip(table.text(rotation), table.text(translation), strict=True)):
+        entries = [[number(cell) for cell in text.split()] for text in (R, t)]
+        row = [value for part in entries for value in part if value is not None]
+        if [len(part) for part in entries] != [9, 3] or len(row) != 12:
+            faults.setdefault(i, "R must hold 9 numbers and t 3, with spaces between them")
+            row = [math.nan] * 12
+        values.append(row)
+    poses = _poses(torch.tensor(values, dtype=torch.float64), "BOP estimates")
+    ids, scores = torch.from_numpy(labels).split([3, 1], -1)
+    return _identified(poses, ids, torch.from_numpy(table.lines), faults, scores[:, 0], "line")
+
+
+def _identified(
+    poses: Converted,
+    ids: Tensor,
+    lines: Tensor,
+    faults: dict[int, str],
+    scores: Tensor | None,
+    counted_as: str,
+) -> Rows:
+    for i in (ids != ids.round()).any(-1).nonzero()[:, 0].tolist():
+        faults.setdefault(i, "an id is missing, or not an integer")
+    return Rows(poses, "bop", lines, faults, None, ids.nan_to_num().long(), scores, counted_as)

@@ -1,0 +1,65 @@
+"""Numbers and column names as people spell them."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>", "-", "?"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_BRACKETED = re.compile(r"[(\[].*?[)\]]")
+_UNITS = {
+    "degrees": re.compile(r"(?<![a-z])deg(rees?|s)?(?![a-z])|[°º]"),
+    "radians": re.compile(r"(?<![a-z])rad(ians?|s)?(?![a-z])"),
+}
+_RATE = re.compile(r"/\s*[smh]|\bs\^?-|per[\W_]*s|[\W_]s\W*$")
+
+
+def number(cell: str) -> float | None:
+    """NaN for a missing value, and None for anything else that is no finite number."""
+    text = cell.strip().lower().replace("\u2212", "-").replace(",", ".").removesuffix("°")
+    if _NUMBER.fullmatch(text):
+        return float(text) if math.isfinite(float(text)) else None
+    return math.nan if text in _MISSING else {"true": 1.0, "false": 0.0}.get(text)
+
+
+def is_number(cell: str) -> bool:
+    value = number(cell)
+    return value is not None and not math.isnan(value)
+
+
+def numbers(cells: Sequence[str], text: str) -> NDArray[np.float64]:
+    """`number` of each of `cells`, which joined are `text`, with infinity in place of None."""
+    if text.isascii() and "_" not in text:  # where NumPy reads nothing that `number` would refuse
+        try:
+            plain = [cell.replace(",", ".") for cell in cells] if "," in text else cells
+            return np.array(plain, dtype=np.float64)
+        except ValueError:
+            pass
+    return np.array([math.inf if (value := number(cell)) is None else value for cell in cells])
+
+
+def _words(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+
+
+def unit_of(name: str) -> str | None:
+    """The angular unit that a column's name states. That of a rate, such as rad/s, is none."""
+    name = _words(name)
+    found = [unit for unit, pattern in _UNITS.items() if pattern.search(name)]
+    return found[0] if len(found) == 1 and not _RATE.search(name) else None
+
+
+def key(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def bare_key(name: str) -> str:
+    """`key` without the unit, as in `yaw_deg` or `x [m]`."""
+    bare = _BRACKETED.sub(lambda found: found[0] * found[0][1:-1].isdecimal(), _words(name))
+    for pattern in _UNITS.values():
+        bare = pattern.sub("", bare)
+    return key(bare) or key(name)

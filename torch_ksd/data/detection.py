@@ -1,0 +1,184 @@
+"""Settling a table's format from the options, its header and its numbers."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd.data.cells import bare_key, key, unit_of
+from torch_ksd.data.conversions import ANGULAR, DoubtError, convert, share_on
+from torch_ksd.data.layouts import TIME, Layout, candidates, translations
+from torch_ksd.data.rows import Options, Rows
+
+Reader = Callable[[Sequence[int], Sequence[int]], tuple[Tensor, dict[int, str]]]
+"""From columns, and further ones that may hold anything, to their numbers and the bad rows."""
+Peek = Callable[[Sequence[int]], Tensor]
+"""From columns to some of their rows, with NaN for whatever is no number."""
+
+
+class Source(NamedTuple):
+    """A table of text or an array."""
+
+    header: list[str] | None
+    width: int
+    chosen: list[int] | None
+    """The columns that the caller named."""
+    read: Reader
+    peek: Peek
+    lines: Tensor
+
+
+# Formats with no header: the width if it is fixed, the layout, and whether column 0 is the time.
+FIXED = {
+    "tum": (8, Layout("quaternion", [1, 2, 3, 4, 5, 6, 7], "xyzw"), True),
+    "euroc": (None, Layout("quaternion", [1, 2, 3, 4, 5, 6, 7], "wxyz"), True),
+    "kitti": (12, Layout("matrix", list(range(12)), "row"), False),
+}
+
+
+def _is_unit(values: Tensor) -> bool:
+    return share_on(geoopt.Sphere(), values) > 0.5
+
+
+def _from_numbers(values: Tensor) -> str | Layout:
+    """For a table whose columns have no telling names."""
+    width, everything = values.shape[-1], list(range(values.shape[-1]))
+    if width in (8, 17) and _is_unit(values[:, 4:8]):
+        stamps = values[:, 0][values[:, 0].isfinite()]
+        nanoseconds = len(stamps) > 0 and stamps.median() > 1e15
+        if (width == 17) == nanoseconds and (stamps.diff() >= 0).sum() >= 0.8 * (len(stamps) - 1):
+            return "euroc" if nanoseconds else "tum"
+        raise DoubtError(
+            'the quaternions could have w first or last: pass format="euroc" or format="tum"'
+        )
+    if width in (4, 7) and _is_unit(values[:, -4:]):
+        return Layout("quaternion", everything)
+    if width > 1 and _is_unit(values):
+        return Layout("vector", everything)
+    if width == 12:
+        return "kitti"
+    if width in (1, 9, 16):
+        return Layout("angles" if width == 1 else "matrix", everything)
+    likely = {2: "latlon, decinc or angles", 3: "euler, rotvec or angles"}.get(width)
+    raise DoubtError(
+        f"nothing tells what its {width} columns hold: pass format= "
+        + (f"({likely})" if likely else "and columns=")
+    )
+
+
+def _from_header(header: list[str], options: Options, peek: Peek) -> Layout | None:
+    found = [
+        layout
+        for layout in candidates(header)
+        if options.format in (None, layout.format)
+        and (layout.format != "vector" or options.format or _is_unit(peek(layout.columns)))
+    ]
+    if len(found) > 1:
+        shown = "; ".join(", ".join(header[i] for i in layout.columns) for layout in found[:3])
+        raise DoubtError(f"it holds {len(found)} sets of points ({shown}): choose with columns=")
+    if not found:
+        return None
+    (layout,) = found
+    if layout.format in ("quaternion", "euler", "rotvec", "matrix") and len(layout.columns) < 10:
+        shifts = (
+            translations(header, layout.columns)
+            if options.format is None or options.columns
+            else []
+        )
+        if len(shifts) > 1:
+            raise DoubtError("it holds several positions: choose with columns=")
+        if shifts and layout.format == "matrix":
+            return Layout("pose", shifts[0] + layout.columns, layout.order)
+        return layout._replace(columns=[*(shifts[0] if shifts else []), *layout.columns])
+    return layout
+
+
+def _settle(
+    header: list[str] | None, chosen: list[int], options: Options, peek: Peek
+) -> str | Layout:
+    """A fixed format's name, or a layout whose columns are positions in `chosen`."""
+    if options.format in FIXED:
+        return options.format
+
+    def among(columns: Sequence[int]) -> Tensor:
+        return peek([chosen[i] for i in columns])
+
+    layout = None if header is None else _from_header([header[i] for i in chosen], options, among)
+    if layout is not None and (options.columns is None or len(set(layout.columns)) == len(chosen)):
+        return layout
+    if options.format is not None:
+        return Layout(options.format, list(range(len(chosen))))
+    return _from_numbers(peek(chosen))
+
+
+def _seconds(stamps: Tensor, name: str) -> Tensor:
+    """By the column's name, or else taking large stamps to count from 1970."""
+    size = stamps.abs().nanmedian().item()
+    for per_second, ending in [(1e9, "ns"), (1e6, "us"), (1e3, "ms")]:
+        if key(name).endswith(ending) or size > 1e8 * per_second:
+            return stamps / per_second
+    return stamps
+
+
+def _ordering(layout: Layout, columns: list[int], options: Options) -> tuple[list[int], str | None]:
+    """The columns and their order, where both the names and the options may have a say."""
+    given, named = options.order, layout.order
+    if given in (None, named) or named is None:
+        return columns, given or named
+    if layout.format == "quaternion":
+        spelled = "".join("wxyz"[columns[-4:].index(i)] for i in sorted(columns[-4:]))
+        if given == spelled:
+            return columns, named
+    if layout.format == "euler":
+        if given == named[::-1].lower():  # the same turns, about fixed axes
+            return columns, named
+        if options.columns is not None or named == "ZXZ":
+            in_turn = dict(zip(layout.columns[-3:], columns[-3:], strict=True))
+            return columns[:-3] + [in_turn[i] for i in sorted(in_turn)], given
+    raise DoubtError(f'order="{given}" contradicts the columns\' names; give it with columns=')
+
+
+def _unit(names: list[str], given: str | None) -> str | None:
+    units = {*map(unit_of, names), given} - {None}
+    if len(units) > 1:
+        raise DoubtError("the columns' names and unit= disagree about degrees and radians")
+    return units.pop() if units else None
+
+
+def _with_translation(values: Tensor, order: str | None) -> Tensor:
+    """A translation and nine entries, as the twelve of [R t] in the same order."""
+    axis = 1 if order == "column" else 2
+    return torch.cat([values[:, 3:].view(-1, 3, 3), values[:, :3].unsqueeze(axis)], axis).flatten(1)
+
+
+def table_rows(source: Source, options: Options) -> Rows:
+    header, names = source.header, source.header or [""] * source.width
+    chosen = source.chosen or [i for i in range(source.width) if header is None or header[i]]
+    layout = _settle(header, chosen, options, source.peek)
+    clock = [i for i, name in enumerate(names) if TIME.fullmatch(bare_key(name))][:1]
+    fixed = layout if isinstance(layout, str) else ""
+    if isinstance(layout, str):
+        size, layout, timed = FIXED[fixed]
+        if len(chosen) != (size or max(len(chosen), 8)):
+            raise DoubtError(
+                f'format="{fixed}" takes {size or "8 or more"} columns, not {len(chosen)}'
+            )
+        layout, clock = (
+            layout._replace(order=options.order or layout.order),
+            chosen[:1] if timed else clock,
+        )
+    columns, order = _ordering(layout, [chosen[i] for i in layout.columns], options)
+    kind = "matrix" if layout.format == "pose" else layout.format
+    unit = _unit([names[i] for i in columns], options.unit) if kind in ANGULAR else None
+    values, faults = source.read(columns, clock)
+    values, stamps = values[:, : len(columns)], values[:, len(columns) :]
+    values = _with_translation(values, order) if layout.format == "pose" else values
+    converted = convert(values, kind, order, unit, options.tolerance)
+    words = f"{fixed.upper()} " * bool(fixed) + converted.description
+    if header is not None and not fixed:
+        words = words.replace(" (wxyz)", "") if layout.order else words
+        words += ", from " + ", ".join(names[i] for i in dict.fromkeys(columns))
+    times = _seconds(stamps[:, 0], names[clock[0]]) if clock and stamps.isfinite().any() else None
+    return Rows(converted._replace(description=words), fixed or kind, source.lines, faults, times)

@@ -1,0 +1,34 @@
+"""A file's rows as points, before the bad ones are refused or skipped."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torch_ksd.data.conversions import Converted
+from torch_ksd.data.tables import Column
+
+
+@dataclass(frozen=True)
+class Options:
+    """`read_points`' arguments."""
+
+    format: str | None
+    columns: Sequence[Column] | None
+    order: str | None
+    unit: str | None
+    key: str | None
+    where: Mapping[Column, object]
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Rows:
+    converted: Converted
+    format: str
+    lines: Tensor
+    faults: dict[int, str] = field(default_factory=dict)
+    times: Tensor | None = None
+    ids: Tensor | None = None
+    scores: Tensor | None = None
+    counted_as: str = "line"

@@ -1,0 +1,102 @@
+"""Refusing or skipping a file's bad rows, and projecting the rest."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import rounding_tolerance
+from torch_ksd.data.rows import Rows
+from torch_ksd.manifolds.fields import killing_fields
+
+_CHUNK = 1 << 16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Points:
+    """What `read_points` found. The tensors have one row a point.
+
+    Attributes:
+        points: On `manifold`, in float64 unless the file holds a narrower array.
+        skipped_lines: The bad rows that were left out, numbered as `lines` are.
+        lines: Each point's line in the file, from 1, or its index in an array or JSON file, from 0.
+        format: The format's name, as `read_points` takes it.
+        description: How the file was read, in words.
+        times: In seconds, if the file has time stamps.
+        ids: Scene, image and object `(n, 3)`, for BOP files.
+        scores: For BOP results.
+    """
+
+    points: Tensor
+    manifold: geoopt.Manifold
+    skipped_lines: Tensor
+    lines: Tensor
+    format: str
+    description: str
+    times: Tensor | None = None
+    ids: Tensor | None = None
+    scores: Tensor | None = None
+
+    @property
+    def skipped(self) -> int:
+        return len(self.skipped_lines)
+
+    def __repr__(self) -> str:
+        space = killing_fields(self.manifold).space
+        return f"Points({len(self.points)} on {space}, skipped={self.skipped}: {self.description})"
+
+
+def _own_tolerance(defects: Tensor) -> float:
+    """A row that is a thousand times less exact than nine in ten of the others is not rounded."""
+    usual = defects[defects <= rounding_tolerance()].sort().values
+    typical = usual[int(0.9 * len(usual))].item() if len(usual) > 0 else 1.0
+    return min(max(1000 * typical, 1e-3), rounding_tolerance())
+
+
+def _cause(rows: Rows, row: int, defect: float, tolerance: float) -> str:
+    x, fields = rows.converted.points[row], killing_fields(rows.converted.manifold)
+    if fault := (rows.converted.faults | rows.faults).get(row):
+        return fault
+    if not x.isfinite().all():
+        return "a value is missing"
+    if defect <= max(rounding_tolerance(), tolerance):
+        return f"it is {defect:.2g} off {fields.space}, over this file's tolerance={tolerance:.2g}"
+    return f"it is not on {fields.space}: {fields.fault(x, defect)}"
+
+
+def _advice(rows: Rows, bad: Tensor) -> str:
+    if bad.all():
+        return f"No row is valid as {rows.converted.description}"
+    places = rows.lines[bad].tolist()
+    shown = ", ".join(map(str, places[:6])) + ", ..." * (len(places) > 6)
+    return (
+        f"Invalid: {len(places):,} of {len(bad):,} {rows.counted_as}s ({shown}); pass "
+        "skip_invalid=True to leave them out"
+    )
+
+
+def sifted(rows: Rows, path: Path, skip_invalid: bool, tolerance: float | None) -> Points:
+    x, manifold, description, faults = rows.converted
+    fields, missing = killing_fields(manifold), ~x.isfinite().flatten(1).all(-1)
+    filled = fields.fill_missing(x, ~missing)
+    defects = torch.cat([fields.inspect(part)[1] for part in filled.split(_CHUNK)])
+    if tolerance is None:
+        strict = rows.format in ("matrix", "kitti", "frame")
+        tolerance = _own_tolerance(defects[~missing]) if strict else rounding_tolerance()
+    bad = missing | ~(defects <= tolerance)
+    bad[[*faults, *rows.faults]] = True
+    if bad.all() or (bad.any() and not skip_invalid):
+        row = int(bad.nonzero()[0])
+        cause = _cause(rows, row, defects[row].item(), tolerance)
+        raise ValueError(
+            f"{path}, {rows.counted_as} {rows.lines[row]}: {cause}. {_advice(rows, bad)}"
+        )
+    points = filled[~bad]
+    for part in points.split(_CHUNK):  # the projection is a series, exact after three rounds
+        for _ in range(3):
+            part.copy_(fields.inspect(part)[0])
+    lines, skipped = rows.lines[~bad], rows.lines[bad]
+    extras = (None if t is None else t[~bad] for t in (rows.times, rows.ids, rows.scores))
+    return Points(points, manifold, skipped, lines, rows.format, description, *extras)

@@ -1,0 +1,132 @@
+"""The witness, calibration and a test's null distribution."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.stats import binom
+from torch import Tensor
+
+from torch_ksd.densities.base import Density
+from torch_ksd.gof.finite_set import FiniteSetResult
+from torch_ksd.gof.result import GofResult
+from torch_ksd.gof.witness import Witness
+from torch_ksd.kernels import spread_over
+from torch_ksd.plots.distributions import DATA, MODEL, draw_points
+from torch_ksd.plots.views import views_of
+
+_OBSERVED = "#d55e00"
+
+
+def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Figure:
+    """`Witness.excess`, with a result's test locations as stars. Red is where the sample peaks.
+
+    It is a map on S², the circle and the 2-torus. Elsewhere it colours the sample's own points.
+    """
+    witness = source.witness if isinstance(source, FiniteSetResult) else source
+    x = spread_over(witness.points, 2000).cpu().double()
+    views = views_of(witness.manifold, x, zoom)
+    figure = Figure(figsize=(7.5, 4.2 * len(views)), layout="constrained")
+    for row, view in zip(figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True):
+        axes, label, grid = (
+            view.axes(row),
+            "excess of data over model (standard errors)",
+            view.grid(),
+        )
+        excess = witness.excess(x if view.point_at is None else view.point_at(grid)).cpu()
+        top = max(4.0, excess.abs().max().item())  # so that noise looks pale
+        if view.is_circle:
+            axes.plot(grid[0, :, 0], excess[0], color=MODEL)
+            axes.axhspan(-2, 2, color="0.9")
+            axes.set(ylabel=label, ylim=(-1.1 * top, 1.1 * top))
+        elif view.point_at is None:
+            order = excess.abs().argsort()
+            across, up = view.place(x[order]).T
+            dots = axes.scatter(
+                across, up, 12, excess[order], cmap="coolwarm", vmin=-top, vmax=top, linewidths=0
+            )
+            row.colorbar(dots, ax=axes, label=label, shrink=0.8)
+        else:
+            shading = axes.pcolormesh(
+                *grid.unbind(-1),
+                excess,
+                cmap="RdBu_r",
+                vmin=-top,
+                vmax=top,
+                shading="gouraud",
+                rasterized=True,
+            )
+            row.colorbar(shading, ax=axes, label=label, shrink=0.8)
+            draw_points(axes, view, x, "#777777")
+        if isinstance(source, FiniteSetResult):
+            across, up = view.place(source.locations.cpu().double()).T
+            axes.scatter(across, up, 140, "gold", marker="*", edgecolors="black", zorder=3)
+            axes.set_title(f"test locations (stars), p = {source.pvalue:.3g}", fontsize=10)
+    return figure
+
+
+def plot_calibration(
+    p: Density, target: Tensor, generator: torch.Generator | None = None
+) -> Figure:
+    """The share of labels `(n, *point)` in their densities' highest-density regions, by level.
+
+    Levels come from 199 draws of each density, so no normaliser is needed. Labels that hold NaN are
+    counted in the legend and left out. The band holds 95% of true models at each level.
+    """
+    if p.batch_shape != target.shape[:1] or target.dim() != 1 + p.fields.point_ndim:
+        raise ValueError(f"expected n densities and n labels, got {p!r} and {list(target.shape)}")
+    present = target.isfinite().flatten(1).all(-1)
+    if not present.any():
+        raise ValueError("target holds no label")
+    with torch.no_grad():
+        labels = p.fields.checked(p.fields.fill_missing(target, present), "target").to(p.dtype)
+        logs = p.unnormalized_log_prob(torch.cat([labels[:, None], p.sample(199, generator)], 1))
+    ranks, levels = (logs[:, 1:] > logs[:, :1]).sum(-1)[present].cpu(), np.arange(201) / 200
+    covered = np.concatenate([[0], np.bincount(ranks, minlength=200).cumsum() / len(ranks)])
+    figure = Figure(figsize=(4.8, 4.6), layout="constrained")
+    axes = figure.add_subplot(xlim=(0, 1), ylim=(0, 1), aspect=1)
+    low, high = (each / len(ranks) for each in binom.interval(0.95, len(ranks), levels))
+    axes.fill_between(levels, low, high, color="0.85", label="a true model")
+    missing = f" ({int((~present).sum()):,} missing)" * int(not present.all())
+    axes.plot(levels, covered, color=MODEL, label=f"{len(ranks):,} labels{missing}")
+    axes.text(0.95, 0.05, "over-confident", ha="right", color="0.45")
+    axes.set(xlabel="level of the predicted region", ylabel="share of labels inside it")
+    axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def draw_null(axes: Axes, result: GofResult) -> None:
+    draws, statistic = result.null_distribution.cpu().double().numpy(), result.statistic.item()
+    draws = draws[np.isfinite(draws)]
+    low, high = (
+        min(draws.min(initial=statistic), statistic),
+        max(draws.max(initial=statistic), statistic),
+    )
+    wide = low > 0 and high > 20 * low
+    edges = np.geomspace(low, high, 50) if wide else np.linspace(low, high + 1e-300, 50)
+    axes.hist(draws, edges.tolist(), color="0.7", label="if the model held")
+    axes.axvline(statistic, color=_OBSERVED, lw=2, label=f"observed, p = {result.pvalue:.3g}")
+    axes.set(xlabel="test statistic", yticks=[], xscale="log" if wide else "linear")
+    axes.margins(y=0.35)
+    axes.tick_params("x", which="minor", labelbottom=False)
+    axes.legend(loc="upper center", fontsize=9, framealpha=0.9, edgecolor="none")
+
+
+def plot_null(result: GofResult) -> Figure:
+    """One test's null distribution, with its statistic."""
+    if result.pvalue.dim() > 0:
+        raise ValueError(f"expected one test, got a batch of shape {list(result.pvalue.shape)}")
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    draw_null(figure.add_subplot(), result)
+    return figure
+
+
+def draw_tails(axes: Axes, data: Tensor, model: Tensor, name: str) -> None:
+    """The share of points that lie further than each distance."""
+    for values, colour, label in [(data, DATA, "data"), (model, MODEL, "model")]:
+        shares = np.geomspace(0.999, max(1 / len(values), 1e-4), 300)
+        axes.plot(np.quantile(values, 1 - shares), shares, color=colour, label=label)
+    far = data.max() > 10 * data.median() > 0
+    axes.set(xscale="log" if far else "linear", yscale="log", ylabel="share further out")
+    axes.set_xlabel(f"{name}, from the mode")
+    axes.legend(frameon=False, fontsize=9, loc="lower left")

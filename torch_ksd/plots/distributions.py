@@ -1,0 +1,123 @@
+"""Densities and samples."""
+
+import math
+
+import geoopt
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from torch import Tensor
+
+from torch_ksd.densities.base import Density
+from torch_ksd.kernels import spread_over
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.plots.views import View, views_of
+from torch_ksd.stein.sample import checked_points
+
+DATA, MODEL, MOST_SHOWN = "#222222", "#0072b2", 4000
+
+
+def draw_points(axes: Axes, view: View, x: Tensor, colour: str) -> None:
+    x = spread_over(x, MOST_SHOWN)
+    across, up = view.place(x).T
+    size, alpha = min(18, max(3, 4000 / len(x))), min(0.9, max(0.3, 300 / len(x)))
+    if view.tilt is None:
+        axes.scatter(across, up, size, colour, alpha=alpha, linewidths=0)
+        return
+    tilt = view.tilt(x).rad2deg()
+    axes.scatter(across, up, 1.5 * size, tilt, cmap="hsv", vmin=-180, vmax=180, linewidths=0)
+
+
+def _relative_density(p: Density, view: View) -> tuple[Tensor, Tensor]:
+    assert view.point_at is not None
+    grid = view.grid()
+    points = view.point_at(grid).flatten(0, 1).to(p.device, p.dtype)
+    logs = p.unnormalized_log_prob(points).detach().cpu().double().nan_to_num(-math.inf)
+    return grid, (logs - logs.max()).exp().view(grid.shape[:2])
+
+
+def _draw_circle(axes: Axes, view: View, p: Density | None, x: Tensor | None) -> None:
+    if x is not None:
+        axes.hist(
+            view.place(x)[:, 0], 36, range=(-180, 180), density=True, color="0.75", label="data"
+        )
+    if p is not None:
+        grid, density = _relative_density(p, view)
+        axes.plot(grid[0, :, 0], density[0] / density[0, 1:].sum(), color=MODEL, label="model")
+    axes.set_ylabel("probability per degree")
+    axes.legend(frameon=False)
+
+
+def draw_distribution(
+    figure: Figure | SubFigure,
+    view: View,
+    p: Density | None,
+    x: Tensor | None,
+    draws: Tensor | None,
+) -> None:
+    """A map of the density under the points if the view has one, and else draws beside them."""
+    if view.is_circle:
+        return _draw_circle(view.axes(figure), view, p, x)
+    if view.point_at is not None and p is not None:
+        axes, (grid, density) = view.axes(figure), _relative_density(p, view)
+        shading = axes.pcolormesh(
+            *grid.unbind(-1),
+            density,
+            cmap="Blues",
+            vmin=0,
+            vmax=1.3,
+            shading="gouraud",
+            rasterized=True,
+        )
+        bar = figure.colorbar(shading, ax=axes, label="density, relative to its peak", shrink=0.8)
+        bar.ax.set_ylim(0, 1)
+        return None if x is None else draw_points(axes, view, x, DATA)
+    panels = [("data", x, DATA), ("draws from the model", draws, MODEL)]
+    shown = [(title, points, colour) for title, points, colour in panels if points is not None]
+    for index, (title, points, colour) in enumerate(shown, 1):
+        axes = view.axes(figure, len(shown), index)
+        draw_points(axes, view, points[: max(300, len(shown[0][1]))], colour)
+        axes.set_title(title, fontsize=10)
+    if view.tilt is not None:
+        label = "turn about the x axis (°)"
+        figure.colorbar(
+            axes.collections[0], ax=figure.axes, label=label, shrink=0.7, ticks=range(-180, 181, 90)
+        )
+    return None
+
+
+def plot_distribution(
+    p: Density | None = None,
+    x: Tensor | None = None,
+    manifold: geoopt.Manifold | None = None,
+    *,
+    zoom: bool = True,
+    generator: torch.Generator | None = None,
+) -> Figure:
+    """One density `p`, a sample `x` `(n, *point)`, or both. A sample alone needs its `manifold`.
+
+    SO(3) is a Mollweide map of where the x axis points, coloured by the turn about it. S² is a
+    Mollweide map, a torus its first two angles, and other spaces the embedding's principal
+    components. With `zoom`, a tight sample is shown in degrees about its mean instead.
+    """
+    manifold = manifold if p is None else p.manifold
+    if manifold is None or (p is None and x is None):
+        raise ValueError("pass a density p, or a sample x with its manifold")
+    if x is not None:
+        x, weights = checked_points(killing_fields(manifold), x, None)
+        if weights.dim() != 1 or len(x) == 0:
+            raise ValueError(f"x must be one sample (n, *point), got shape {list(x.shape)}")
+        x = x.detach().cpu().double()
+    if p is not None and p.batch_shape:
+        raise ValueError(f"p must be one density, but has the batch shape {list(p.batch_shape)}")
+    draws = None
+    if p is not None and (x is None or views_of(manifold, x, zoom)[0].point_at is None):
+        draws = p.sample(MOST_SHOWN, generator).cpu().double()
+    views = views_of(manifold, next(each for each in (x, draws) if each is not None), zoom)
+    figure = Figure(
+        figsize=(11 if draws is not None and x is not None else 7, 4 * len(views)),
+        layout="constrained",
+    )
+    for row, view in zip(figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True):
+        draw_distribution(row, view, p, x, draws)
+    return figure
