@@ -11,12 +11,13 @@ demo: install
 	$(BIN)/torch-ksd demo $(ARGS)
 
 test: install
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # The stamp's name follows TORCH, so that another pin installs again.
 STAMP := $(VENV)/installed-$(firstword $(shell echo '$(TORCH)' | cksum))

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import torch_ksd as tk
+from tests.conftest import SHARED
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +19,7 @@ def _work_in(tmp_path, monkeypatch):
 
 def run_script(name, monkeypatch, *arguments):
     path = ROOT / "examples" / name
+    monkeypatch.delitem(sys.modules, "toolbox", raising=False)  # whose import extends the path
     monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setattr(sys, "argv", [str(path), *arguments])
     runpy.run_path(str(path), run_name="__main__")
@@ -56,10 +58,19 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
 def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
     assert ("|---|" in capsys.readouterr().out) == (
-        path.stem not in ("baselines", "peers", "reporting", "classical")
+        path.stem not in ("baselines", "peers", "reporting")
     )
 
 
 def test_the_tracker_keeps_hold_of_the_attitude(monkeypatch, capsys):
     run_script("track_rotation.py", monkeypatch)
     assert max(map(float, re.findall(r"error (\S+)", capsys.readouterr().out)[3:])) < 30
+
+
+@pytest.mark.parametrize("name", ["directional", "lie_groups", "manifold_tests", "stiefel"])
+def test_each_paper_prints_a_table_for_each_part(name, monkeypatch, capsys):
+    data = ["--data", str(SHARED / "data")] * (SHARED.is_dir() and name != "directional")
+    run_script(f"papers/{name}.py", monkeypatch, "--quick", *data)
+    parts = capsys.readouterr().out.split("### ")[1:]
+    assert len(parts) >= 3
+    assert all("|---|" in part or (not data and "Skipped" in part) for part in parts)

@@ -138,6 +138,15 @@ def test_options_may_agree_with_the_names_but_not_contradict_them(tmp_path):
             read(tmp_path, TABLES[name][0], **options)
 
 
+def test_prose_in_a_comment_and_a_row_of_totals_are_not_misread(tmp_path):
+    prose = text("# format: time tx ty tz qx qy qz qw", TIMES, T, XYZW, delimiter=" ")
+    assert_reads_as(read(tmp_path, prose), POSES)
+    with pytest.raises(ValueError, match="8 cells, but the header has 9"):
+        read(tmp_path, prose.replace("qx qy qz qw", "qw qx qy qz"))
+    with pytest.raises(ValueError, match="line 14: a row that begins 'Total'"):
+        read(tmp_path, text("day,a_deg", TIMES, LAT) + "Total,77\n")
+
+
 def test_two_sets_of_points_need_their_columns(tmp_path):
     content = text(
         "gt_w,gt_x,gt_y,gt_z,est_x,est_y,est_z,est_w,run", Q[::-1], XYZW, np.arange(N) % 2

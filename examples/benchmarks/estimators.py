@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 import geoopt
-import numpy as np
 import torch
 from reporting import diag, in_parallel, run_parts, seconds, table
 from statistic_speed import kilobytes
@@ -145,42 +144,11 @@ def mixture(quick: bool) -> None:
         row(sample + 1, fit.weights.min().item(), errors, fit.steps)
 
 
-def stifme(quick: bool) -> None:
-    """The batch mean is brought up to date after every point, starting from where it was."""
-    manifold, truth = geoopt.Stiefel(), torch.eye(50, 10, dtype=torch.float64)
-    fields, n = tk.killing_fields(manifold), 10 if quick else 300
-    row = table("Estimator", "Error, over 20 streams", "Seconds for one stream")
-    x = fields.exponential(
-        truth, fields.tangent_part(truth, 0.05 * torch.randn(20, n, 50, 10).double())
-    )
-
-    def one_pass(x: Tensor) -> None:
-        running = tk.InductiveMean(manifold)
-        for point in x:
-            running.update(point)
-
-    def warm_started(x: Tensor) -> None:
-        mean = x[0]
-        for count in range(2, n + 1):
-            mean = tk.frechet_mean(manifold, x[:count], initial=mean).mean
-
-    means = tk.InductiveMean(manifold).update(x).mean, tk.frechet_mean(manifold, x).mean
-    for name, mean, stream in zip(
-        ("StiFME", "Batch"), means, (one_pass, warm_started), strict=True
-    ):
-        row(name, fields.squared_distance(mean, truth).mean().sqrt().item(), seconds(stream, x[0]))
-
-
 def palaeomagnetism(quick: bool, data: Path) -> None:
     row = table("Sites", "Fit", "Declination", "Inclination", "κ")
-    sites = np.genfromtxt(
-        data / "palaeomagnetism/mcmurdo_sites.csv", delimiter=",", names=True, dtype=None
-    )
     for group in ("normal", "reversed"):
-        dec, inc = (
-            torch.tensor(np.radians(sites[sites["group"] == group][k])) for k in ("dec", "inc")
-        )
-        x = torch.stack([inc.cos() * dec.cos(), inc.cos() * dec.sin(), inc.sin()], -1)
+        path = data / "palaeomagnetism/mcmurdo_sites.csv"
+        x = tk.read_points(path, where={"group": group}).points
         fit, total = tk.mksde(tk.VonMisesFisher, x), x.sum(0)
         mode = fit.density.mode
         error = (mode @ fit.covariance @ mode).sqrt()
@@ -197,4 +165,4 @@ def palaeomagnetism(quick: bool, data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [speed, efficiency, coverage, mixture, stifme], [palaeomagnetism])
+    run_parts(__doc__, [speed, efficiency, coverage, mixture], [palaeomagnetism])

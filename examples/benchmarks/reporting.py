@@ -81,7 +81,7 @@ def run_parts(
     parser.add_argument("--parts", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     if measured:
-        parser.add_argument("--data", type=Path, help="the folder that docs/data.md describes")
+        parser.add_argument("--data", type=Path, help="the folder that docs/papers.md describes")
     options = parser.parse_args()
     for name in options.parts:
         torch.manual_seed(0)

@@ -14,7 +14,8 @@ from torch_ksd.data.detection import FIXED, Source, table_rows
 from torch_ksd.data.layouts import candidates
 from torch_ksd.data.rows import Options, Rows
 from torch_ksd.data.sifting import Points, sifted
-from torch_ksd.data.tables import Column, Table, has_names, read_table
+from torch_ksd.data.table_files import has_names, read_table
+from torch_ksd.data.tables import Column, Table
 
 FORMATS = (*FIXED, "bop", *WIDTHS)
 

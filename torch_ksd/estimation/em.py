@@ -32,6 +32,8 @@ _DRAWS, _TRIAL_STEPS = 4096, 10
 
 
 class MixtureFit(NamedTuple):
+    """The result of `ksd_em`."""
+
     components: list[Density]
     weights: Tensor
     responsibilities: Tensor

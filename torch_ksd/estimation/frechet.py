@@ -14,6 +14,8 @@ from torch_ksd.stein.sample import checked_points, require_weight
 
 
 class FrechetMean(NamedTuple):
+    """The result of `frechet_mean`."""
+
     mean: Tensor
     variance: Tensor
     """The weighted mean squared distance from the mean."""

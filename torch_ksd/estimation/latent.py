@@ -36,6 +36,8 @@ class LatentModel(nn.Module):
 
 
 class LatentFit(NamedTuple):
+    """The result of `latent_ksd_em`."""
+
     model: LatentModel
     responsibilities: Tensor
     """The posterior over the nodes, `(n, M)`."""

@@ -14,6 +14,8 @@ from torch_ksd.stein.sample import checked_points
 
 
 class PrincipalGeodesics(NamedTuple):
+    """The result of `principal_geodesics`."""
+
     mean: Tensor
     directions: Tensor
     """Unit tangent vectors at the mean, `(components, *point)`."""
@@ -27,6 +29,8 @@ class PrincipalGeodesics(NamedTuple):
 
 
 class Clusters(NamedTuple):
+    """The result of `k_means`."""
+
     centres: Tensor
     labels: Tensor
     inertia: Tensor

@@ -12,7 +12,7 @@ from torch_ksd.densities.base import Density
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GofResult:
-    """It unpacks as `statistic, pvalue`, as SciPy's results do.
+    """The result of a test. It unpacks as `statistic, pvalue`, as SciPy's results do.
 
     Attributes:
         statistic: The squared discrepancy, unless several kernel widths were aggregated.

@@ -53,9 +53,15 @@ class _TranslationError(PoseMetric):
 class MeanTranslationError(_TranslationError, MeanPoseMetric):
     """The weighted mean distance between predicted and true translations."""
 
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+
 
 class MedianTranslationError(_TranslationError, MedianPoseMetric):
-    """The weighted median of the same."""
+    """The weighted median distance between predicted and true translations."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
 
 
 class TranslationCoverage(MeanPoseMetric):

@@ -5,6 +5,7 @@ import math
 import geoopt
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
@@ -64,8 +65,7 @@ def draw_distribution(
             *grid.unbind(-1),
             density,
             cmap="Blues",
-            vmin=0,
-            vmax=1.3,
+            norm=PowerNorm(0.5, 0, 1.5),  # so that a low, broad mode shows beside a sharp one
             shading="gouraud",
             rasterized=True,
         )

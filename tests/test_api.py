@@ -1,0 +1,89 @@
+"""The public names and signatures are those of docs/api.md.
+
+`python -m tests.test_api` rewrites that page. Names may be added, and arguments with defaults, but
+what stands there has been promised.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from functools import cached_property
+
+from tests.helpers import ROOT
+
+MODULES = ["", ".metrics", ".plots", ".data", ".networks", ".lightning"]
+PAGE = ROOT / "docs/api.md"
+INTRODUCTION = """# API reference
+
+Every public name, with its arguments and the attributes that are its own. A density also keeps
+its arguments as attributes. `help(name)` has the shapes and formulae. Anything else may change.
+"""
+# Hooks of the frameworks, and methods that only the library itself calls.
+HIDDEN = re.compile(
+    "_.*|on_.*|.*_step|.*_dataloader|extra_repr|configure_.*|[gs]et_extra_state|write_on_.*|"
+    "advance|like|per_point|values|measure|accumulate|tuned_objective|required_mode|curvature|"
+    "(factored|weighted)_terms|(entry|default|factor)_weights|factor_count|spread|neighbours|"
+    "location_slope|check.*|fill_missing|shuffle_modes|higher_derivatives"
+)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return re.sub(r"<class '[\w.]*\.(\w+)'>", r"\1", str(inspect.Signature(bare)))
+
+
+def members(cls):
+    """The fields of a result, or else the methods and properties that the class brings in."""
+    if dataclasses.is_dataclass(cls):
+        yield from (field.name for field in dataclasses.fields(cls))
+    elif "Attributes:" in (cls.__doc__ or ""):
+        yield from re.findall(r"^ {8}(\w+):", cls.__doc__.split("Attributes:")[1], re.MULTILINE)
+    for name, value in vars(cls).items():
+        inherited = any(hasattr(base, name) for base in cls.__mro__[1:]) and name != "forward"
+        if HIDDEN.fullmatch(name) or inherited:
+            continue
+        if inspect.isfunction(value):
+            yield name + signature(value)
+        elif isinstance(value, property | cached_property) or name in getattr(cls, "_fields", ()):
+            yield name
+
+
+def entry(name, value):
+    record = (
+        dataclasses.is_dataclass(value) or hasattr(value, "_fields") or name in ("Fit", "Witness")
+    )
+    plain = record or (inspect.isclass(value) and issubclass(value, Exception))
+    call = "" if plain else signature(value.__init__ if inspect.isclass(value) else value)
+    own = ", ".join(f"`{each}`" for each in members(value)) if inspect.isclass(value) else ""
+    summary = " ".join((value.__doc__ or "").split("\n\n")[0].split())
+    summary = "" if summary.startswith(f"{name}(") else summary
+    return f"- **`{name}{call}`** {summary}".rstrip() + f"\n  Has {own}." * bool(own)
+
+
+def page():
+    parts = [INTRODUCTION]
+    for suffix in MODULES:
+        module = importlib.import_module(f"torch_ksd{suffix}")
+        entries = (
+            entry(name, getattr(module, name)) for name in sorted(module.__all__, key=str.lower)
+        )
+        parts.append(f"## `torch_ksd{suffix}`\n\n" + "\n".join(entries) + "\n")
+    return "\n".join(parts)
+
+
+def test_the_public_names_and_signatures_are_those_of_the_reference():
+    assert page().splitlines() == PAGE.read_text(encoding="utf-8").splitlines()
+
+
+def test_importing_any_part_prints_nothing():
+    code = "; ".join(f"import torch_ksd{suffix}" for suffix in MODULES)
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert run.stdout + run.stderr == ""
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

@@ -1,0 +1,149 @@
+"""Finding the delimiter, the header and the rows of a text file."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from itertools import islice, product
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ksd.data.cells import is_number, key, number, unit_of
+from torch_ksd.data.tables import Column, Table, position, split
+from torch_ksd.data.text import decode, read_bytes
+
+_DELIMITERS = "\t;|, "
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{5,}\s*[,;\t]\s*[-\d])")
+_NO_DATA = re.compile(r"""[\s,;|"]*($|#|%|//)""")
+_ONLY_DIGITS = re.compile(r"[-+\d\s.,;|eE]*\d[-+\d\s.,;|eE]*")
+_W_FIRST = re.compile(r"w[\W_]+(q[\W_]?)?x\b", re.IGNORECASE)
+_HEADER_WITHIN = 100
+
+
+def _holds_data(line: str) -> bool:
+    return not _NO_DATA.match(line) or _SPREADSHEET_ERROR.match(line) is not None
+
+
+def _names(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"^\s*(#+|%+|//)(?=\s*[^\s,;|])", "", line) if line[:2] != "#\t" else line
+    if delimiter == " ":  # a unit in brackets belongs to the name before it
+        line = re.sub(r"\s+(?=[(\[])", "", line)
+    return [name.strip() for name in split(line, delimiter)]
+
+
+def _likeliest_delimiter(lines: Sequence[str]) -> str:
+    """The one that leaves the largest share of cells as numbers."""
+
+    def share(delimiter: str) -> float:
+        rows = [split(line, delimiter) for line in lines]
+        # Beside spaces, a comma at a cell's end is a delimiter and not a decimal mark.
+        cells = [cell.strip() for row in rows for cell in row if cell.strip()]
+        return sum(is_number(cell) and cell[-1] != "," for cell in cells) / max(len(cells), 1)
+
+    present = [
+        d for d in _DELIMITERS if 2 * sum(len(split(line, d)) > 1 for line in lines) >= len(lines)
+    ]
+    return max(present, key=share, default=";")
+
+
+def _by_structure(lines: list[str], path: Path) -> tuple[int, str, list[str] | None]:
+    """The first row's index, the delimiter and any header, from where the numbers begin."""
+    body = [(i, line) for i, line in enumerate(lines[: 3 * _HEADER_WITHIN]) if _holds_data(line)]
+    if not body:
+        raise ValueError(f"{path} is empty")
+    typical = [line for _, line in body[len(body) // 2 :]]
+    delimiter = _likeliest_delimiter(typical)
+    if delimiter == "," and not _ONLY_DIGITS.fullmatch(body[0][1]) and is_number(body[-1][1]):
+        delimiter = "," if any("," in line for _, line in body if not is_number(line)) else ";"
+    widths = Counter(len(split(line, delimiter)) for line in typical)
+    counts = [sum(map(is_number, split(line, delimiter))) for _, line in body]
+    if max(counts) == 0:
+        raise ValueError(f"{path} holds no rows of numbers")
+    for (start, line), count in zip(body, counts, strict=True):
+        cells = [cell.strip() for cell in split(line, delimiter)]
+        labels = [cell for cell in cells if cell]
+        if len(labels) > 2 and labels == list(map(str, range(len(labels)))):  # as pandas writes
+            return start + 1, delimiter, cells
+        if (
+            2 * count > max(counts)
+            or _ONLY_DIGITS.fullmatch(line)
+            or all(number(c) is not None for c in cells)
+        ):
+            break
+    for line in reversed(lines[:start]):
+        names = _names(line, delimiter)
+        if len(names) in widths and 2 * sum(map(bool, names)) > len(names):
+            return start, delimiter, names
+    return start, delimiter, None
+
+
+def _by_header(
+    lines: list[str], is_header: Callable[[list[str]], bool]
+) -> tuple[int, str, list[str]] | None:
+    for (index, line), delimiter in product(enumerate(lines[:_HEADER_WITHIN]), _DELIMITERS):
+        names = _names(line, delimiter)
+        if not ((delimiter in line or delimiter == " ") and is_header(names)):
+            continue
+        following = list(islice(filter(_holds_data, islice(lines, index + 1, None)), 20))
+        for found in (delimiter, _likeliest_delimiter(following)):  # a comment may use another
+            if any(len(split(row, found)) == len(names) for row in following):
+                return index + 1, found, names
+        # A comment of another width is prose, unless it warns that TUM's order does not hold.
+        if (_holds_data(line) and any(delimiter in row for row in following)) or _W_FIRST.search(
+            line
+        ):
+            return index + 1, delimiter, names
+    return None
+
+
+def _is_units(cells: list[str]) -> bool:
+    known = any(unit_of(cell) or key(cell) in ("m", "mm", "s") for cell in cells)
+    return known and not any(map(is_number, cells))
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
+    """The header is the first line whose names satisfy `is_header`, or else is found by position.
+
+    Lines above it, empty rows and comments (`#`, `%`, `//`) are passed over.
+    """
+    lines = decode(read_bytes(path), path).split("\n")
+    start, delimiter, header = _by_header(lines, is_header) or _by_structure(lines, path)
+    for index, line in enumerate(lines[:start]):
+        if (
+            _ONLY_DIGITS.fullmatch(line)
+            and _names(line, delimiter) != header
+            and len(split(line, delimiter)) > 2
+        ):
+            raise ValueError(f"{path}, line {index + 1}: a row of numbers stands above the header")
+    kept = [i for i in range(start, len(lines)) if _holds_data(lines[i])]
+    if header is not None and kept:
+        units = _names(lines[kept[0]], delimiter)
+        if len(units) == len(header) and _is_units(units):
+            header, kept = (
+                [f"{a} [{b.strip('[]()')}]" for a, b in zip(header, units, strict=True)],
+                kept[1:],
+            )
+    if not kept:
+        raise ValueError(f"{path} has a header but no rows")
+    rows = [lines[i] for i in kept]
+    if header is None:
+        widths = Counter(len(split(row.rstrip(delimiter + " "), delimiter)) for row in rows[:999])
+        width = max(widths, key=lambda width: (widths[width], width))
+    return Table(
+        path, header, width if header is None else len(header), delimiter, rows, np.array(kept) + 1
+    )
+
+
+def has_names(columns: Sequence[Column]) -> Callable[[list[str]], bool]:
+    return lambda header: all(position(header, str(name)) for name in columns)
+
+
+def read_columns(path: Path, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    """The columns `(rows, len(names))` in float64, NaN where missing, and the rows' lines."""
+    table = read_table(path, has_names(names))
+    values, faults = table.numbers([table.index(name) for name in names])
+    if faults:
+        raise ValueError(f"{path}, line {table.lines[min(faults)]}: {faults[min(faults)]}")
+    return torch.from_numpy(values), torch.from_numpy(table.lines)
