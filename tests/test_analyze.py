@@ -76,6 +76,18 @@ def test_trajectories_are_compared_by_motions_whatever_their_clocks_and_world_fr
         errors_against(*files, None, 0.005)
 
 
+def test_where_picks_the_truths_rows_too(capsys):
+    truth = rotations(40)
+    for name, x in [
+        ("t.csv", truth),
+        ("e.csv", truth @ tk.MatrixFisher(diag(900, 900, 900)).sample(40)),
+    ]:
+        rows = np.c_[np.arange(40) // 2, np.arange(40) % 2, tk.matrix_to_quaternion(x, "wxyz")]
+        np.savetxt(name, rows, header="t obj qw qx qy qz")
+    report = analyze(capsys, "e.csv", "--against=t.csv", "--where=obj=1", "--no-relative")
+    assert report["distance_from_mode"]["rotation, degrees"]["data"]["99%"] < 10
+
+
 def test_rows_stay_paired_when_one_is_skipped():
     truth, noise = rotations(9), rotations(9)
     estimate = truth @ noise

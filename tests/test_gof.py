@@ -113,10 +113,33 @@ def test_dependent_signs_hold_the_level_where_plain_ones_do_not():
         tk.gof_test(NORMAL, autoregressive(1, 100, 0.98)[0], dependent=True)
 
 
-def test_the_autocorrelation_time_and_the_signs_are_those_of_theory():
-    assert autocorrelation_time([autoregressive(1, 20_000, 0.8)]).item() == pytest.approx(
-        9, rel=0.3
+def test_dependence_is_seen_through_gaps_and_in_any_column():
+    x, weights = autoregressive(1, 600, 0.8)[0], torch.arange(600) % 2
+    gapped = tk.gof_test(
+        NORMAL, x.masked_fill(weights[:, None] == 0, math.nan), weights=weights, dependent=True
     )
+    assert_close(gapped.effective_size, tk.gof_test(NORMAL, x[1::2], dependent=True).effective_size)
+    assert (
+        autocorrelation_time(
+            torch.cat([torch.randn(600, 1), x[:, :1], torch.randn(600, 40)], -1)[None]
+        )
+        > 4
+    )
+
+
+def test_a_users_float32_function_takes_float64_points():
+    x, mixing = member("von Mises-Fisher", 4.0).sample(60), torch.eye(5)
+    family = tk.ExponentialFamily(geoopt.Sphere(), lambda x: x @ mixing)
+    exact = tk.mksde(tk.VonMisesFisher, x, kernel=tk.IMQKernel()).density
+    assert_close(
+        tk.mksde(family, x, kernel=tk.IMQKernel()).density.theta, exact.theta, atol=1e-4, rtol=0
+    )
+    p = tk.Density(geoopt.Sphere(), lambda x: x @ exact.theta.float())
+    assert_close(tk.gof_test(p, x).statistic, tk.gof_test(exact, x).statistic, atol=1e-6, rtol=0)
+
+
+def test_the_autocorrelation_time_and_the_signs_are_those_of_theory():
+    assert autocorrelation_time(autoregressive(1, 20_000, 0.8)).item() == pytest.approx(9, rel=0.3)
     signs = Signs(200, 0.1, 1.0, None).matrix(4100, torch.device("cpu"))
     flips = (signs[1:] != signs[:-1]).double()[:, 1:]
     assert (signs[:, 0] == 1).all()

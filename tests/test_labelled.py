@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.helpers import imu_text
 from tests.test_cli import _work_in, fit  # noqa: F401
-from tests.test_read_points import N, Q, R
+from tests.test_read_points import TABLES, N, Q, R
 from torch_ksd.lightning import PoseImageDataModule, PoseTableDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
@@ -23,6 +23,11 @@ def test_features_stay_beside_their_labels_when_rows_are_skipped(tmp_path):
     inputs, labels = map(torch.cat, zip(*splits, strict=True))
     assert len(inputs.unique(dim=0)) == 40
     assert_close(inputs, 9.81 * labels[:, 2], atol=1e-3, rtol=0)  # gravity, as the sensor sees it
+
+
+def test_features_that_are_named_like_a_position_stay_out_of_the_labels(tmp_path):
+    (tmp_path / "t.csv").write_text(TABLES["named poses"][0])
+    assert PoseTableDataModule("t.csv", ["x", "y", "z"]).labels.shape == (N, 3, 3)
 
 
 @pytest.fixture

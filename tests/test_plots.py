@@ -53,6 +53,14 @@ def test_the_calibration_curve_is_the_coverage():
     assert abs(covered[160] - expected) < binomial_margin(0.5, 400) / 2
 
 
+def test_the_calibration_curve_allows_for_symmetry_and_ties():
+    for scale, symmetry in [(0, None), (50, "C2")]:
+        p = tk.MatrixFisher(scale * rotations(300))
+        labels = p.sample() @ turn(0, 0, np.pi)
+        covered = plots.plot_calibration(p, labels, symmetry=symmetry).axes[0].lines[0].get_ydata()
+        assert abs(covered[100] - 0.5) < binomial_margin(0.5, 300)
+
+
 def test_the_null_is_drawn_with_its_statistic():
     result = tk.gof_test(tk.Uniform(tk.SO(3)), rotations(30))
     axes = plots.plot_null(result).axes[0]

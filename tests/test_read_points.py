@@ -84,6 +84,13 @@ TABLES = {
         SPD,
         {},
     ),
+    "a shared prefix": (text("gt_tx,gt_ty,gt_tz,gt_qw,gt_qx,gt_qy,gt_qz", T, Q), POSES, {}),
+    "beside a covariance": (
+        text("qw,qx,qy,qz," + ",".join(f"cov{i}" for i in range(9)), Q, 0 * R),
+        R,
+        {},
+    ),
+    "boxes": (text("x,y,z,w,roll,pitch,yaw", T, TIMES, YPR[:, ::-1]), POSES, {}),
     "TUM": (text("# a run", TIMES, T, XYZW, delimiter=" "), POSES, {}),
     "KITTI": (text("", POSES[:, :3], delimiter=" "), POSES, {}),
     "EuRoC": (text(EUROC, TIMES * 1e9, T, Q), POSES, {}),
@@ -145,6 +152,24 @@ def test_prose_in_a_comment_and_a_row_of_totals_are_not_misread(tmp_path):
         read(tmp_path, prose.replace("qx qy qz qw", "qw qx qy qz"))
     with pytest.raises(ValueError, match="line 14: a row that begins 'Total'"):
         read(tmp_path, text("day,a_deg", TIMES, LAT) + "Total,77\n")
+
+
+def test_odd_first_rows_are_neither_lost_nor_invented(tmp_path):
+    for content, count, skipped in [
+        ("site,dec,inc\n#1,100,50\nS2,120,40\n", 2, 0),
+        ("A,12.5,\nB,120,40\nC,110,45 # odd\n", 2, 1),
+        (",0,1\n0,100.5,50.5\n1,120.5,40.5\n", 2, 0),
+    ]:
+        found = read(tmp_path, content, format="decinc", columns=[1, 2], skip_invalid=True)
+        assert (len(found.points), found.skipped) == (count, skipped)
+
+
+def test_names_outrank_a_stated_format_and_split_stamps_are_joined(tmp_path):
+    assert_reads_as(
+        read(tmp_path, text("time,tx,ty,tz,qw,qx,qy,qz", TIMES, T, Q), format="tum"), POSES
+    )
+    found = read(tmp_path, text("stamp.sec,stamp.nanosec,w,x,y,z", TIMES // 1, TIMES % 1 * 1e9, Q))
+    assert_close(found.times, torch.tensor(TIMES[:, 0]), atol=1e-5, rtol=0)
 
 
 def test_two_sets_of_points_need_their_columns(tmp_path):
@@ -217,6 +242,7 @@ FILES = {
         ),
         POSES,
     ),
+    "records.json": (json.dumps([dict(zip("wxyz", q, strict=True)) for q in Q.tolist()]), R),
     "scene_gt.json": (json.dumps(SCENE), POSES),
     "results.csv": (RESULTS, POSES),
 }
@@ -236,13 +262,27 @@ def test_each_kind_of_file_gives_its_points(tmp_path, name):
         ("a.npy", saved(np.save, R * 1j), "real numbers"),
         ("a.npy", saved(np.save, R[:0]), "real numbers"),
         ("a.npy", saved(np.save, np.concatenate([R, -R[:1]])), "item 12: .*reflection"),
-        ("a.json", json.dumps([*R.tolist(), [[1, 0], [0]]]), "no rectangular array"),
-        ("a.json", json.dumps([*R.tolist(), None]), "no rectangular array"),
+        ("a.json", json.dumps([*R.tolist(), [[1, 0], [0]]]), "item 12: a value is missing"),
+        ("a.json", json.dumps([{"R": m} for m in R.tolist()] + [{}]), "item 12: a value is"),
+        (
+            "a.json",
+            json.dumps([{"gt": {"R": m}, "est": {"R": m}} for m in R.tolist()]),
+            "gt.R, est.R",
+        ),
+        ("a.npz", saved(np.savez, K=SPD, quat=Q), "choose with key="),
+        ("a.csv", text("", np.arange(N), T, Q), "w first or last"),
+        ("a.txt", text("# scalar first", TIMES, T, Q, delimiter=" "), "w first or last"),
+        ("a.csv", text("roll,pitch,yaw", T[:, :2] / 9, 2.5 * np.arange(N)), "degrees or radians"),
+        ("a.csv", text("RX [rad],RY [rad],RZ [rad]", T), "pass format="),
+        ("a.csv", text("dir_dec,dir_inc,lat,lon", LON, LAT, LAT, LON), "2 sets of points"),
+        ("a.csv", "a_deg\n10\n-9999\n", "line 3: a value is missing"),
+        ("a.txt", "\n".join(" ".join(map(str, row)) for row in R.reshape(-1, 3)), "3 x 3 matrices"),
+        ("a.json", json.dumps([*R.tolist(), None]), "item 12: a value is missing"),
         ("a.json", "[" * 100_000, "not a readable"),
         ("a.csv", "lat,lon\n" + "10,20\n" * 9 + "95,20\n", "line 11: .*out of range"),
         ("a.csv", "", "is empty"),
     ],
-    ids=range(11),
+    ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
 def test_a_file_that_holds_no_points_says_why(tmp_path, name, content, message):
     with pytest.raises(ValueError, match=message):

@@ -1,5 +1,6 @@
 """Precision rules and input checks that work eagerly, in TorchScript and under compilation."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
@@ -11,6 +12,16 @@ def require_tensors(**values: object) -> None:
         if value is not None and not isinstance(value, Tensor):
             kind = type(value).__name__
             raise TypeError(f"{name} must be a tensor, got {kind}: use torch.as_tensor({name})")
+
+
+def in_own_dtype(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A user's `function` of `x`, in the other precision if its own tensors refuse that of `x`."""
+    try:
+        return function(x)
+    except RuntimeError as error:
+        if "double" not in str(error).lower():
+            raise
+    return function(x.float() if x.dtype == torch.float64 else x.double()).to(x.dtype)
 
 
 def rounding_tolerance() -> float:

@@ -16,6 +16,7 @@ from torch_ksd.analysis.report import as_text, summary
 from torch_ksd.analysis.study import Study, study
 from torch_ksd.data.points import FORMATS, read_points
 from torch_ksd.data.sifting import Points
+from torch_ksd.estimation.mksde import IdentificationError
 from torch_ksd.manifolds.se import SE
 from torch_ksd.manifolds.so import SO
 
@@ -94,15 +95,19 @@ def _read(path: Path, **options: Any) -> Points:
         raise ValueError(text.replace("\0", str(path)).strip()) from None
 
 
-def _read_truth(path: Path, options: dict[str, Any], skip_invalid: bool) -> Points:
-    """With the file's options if they suit it, else with none."""
-    try:
-        return _read(path, skip_invalid=skip_invalid, **options)
-    except ValueError as first:
-        try:
-            return _read(path, skip_invalid=skip_invalid)
-        except ValueError as second:
-            raise (second if "--skip-invalid" in str(second) else first) from None
+def _read_truth(path: Path, stated: dict[str, Any], where: dict[str, str], skip: bool) -> Points:
+    """As it declares itself, or else with the file's options; with `where` if that applies."""
+    plain = {"tolerance": stated["tolerance"]}
+    failures = []
+    for options in [stated, plain] if stated["columns"] or stated["key"] else [plain, stated]:
+        for rows in [where, {}]:
+            try:
+                return _read(path, where=rows, skip_invalid=skip, **options)
+            except ValueError as error:
+                failures.append(error)
+                if not re.search("has no column|where is for tables", str(error)):
+                    break
+    raise next((error for error in failures if "--skip-invalid" in str(error)), failures[-1])
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -119,11 +124,14 @@ def _check(options: argparse.Namespace) -> None:
 
 def _analysed(options: argparse.Namespace) -> tuple[Study, dict[str, Any]]:
     reading, skip = {name: getattr(options, name) for name in _READING}, options.skip_invalid
-    found = _read(options.file, where=dict(options.where or []), skip_invalid=skip, **reading)
+    where = dict(options.where or [])
+    if len(where) < len(options.where or []):
+        raise ValueError("--where takes one value for each column")
+    found = _read(options.file, where=where, skip_invalid=skip, **reading)
     files, x, manifold, notes = [(options.file, found)], found.points, found.manifold, list[str]()
     subject, series = f"{len(x):,} points", found.times is not None or found.format == "kitti"
     if options.against is not None:
-        files.append((options.against, _read_truth(options.against, reading, skip)))
+        files.append((options.against, _read_truth(options.against, reading, where, skip)))
         x, subject, notes = errors_against(found, files[1][1], options.relative, options.max_gap)
         manifold = (
             manifold if isinstance(manifold, SE) and x.shape[-1] > manifold.n else SO(manifold.n)
@@ -151,6 +159,9 @@ def run(options: argparse.Namespace) -> None:
     _check(options)
     try:
         result, report = _analysed(options)
+    except IdentificationError as error:
+        cause = re.sub(r"^x does", "the sample does", str(error))
+        raise ValueError(f"{cause}. Another --family, or fewer --columns, may suit it") from None
     except torch.linalg.LinAlgError:
         raise ValueError("the points are too alike, or their sizes too unlike, for a fit") from None
     if options.plot is not None:

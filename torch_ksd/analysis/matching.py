@@ -116,6 +116,8 @@ def errors_against(
     x, y = (p.points[at, :size, :size].double() for p, at in [(estimate, rows), (truth, partners)])
     spare = len(estimate.points) - len(rows), len(truth.points) - len(rows)
     notes = [f"{spare[0]:,} estimates and {spare[1]:,} true values have no partner."] * any(spare)
+    if (estimate.times is None) != (truth.times is None):
+        notes.append("Only one file has time stamps, so check that their rows correspond.")
     if relative is None:
         relative = clock is not None or "kitti" in (estimate.format, truth.format)
     if not relative:

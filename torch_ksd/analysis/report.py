@@ -138,7 +138,7 @@ def _with_error(value: float, error: float) -> str:
 def _matrix(name: str, values: Any, errors: Any = None) -> list[str]:
     values = np.atleast_2d(np.array(values, dtype=float))
     if errors is None:
-        cells = [[f"{value:.4g}" for value in row] for row in values]
+        cells = [[f"{value:.{4 if abs(value) < 1e3 else 9}g}" for value in row] for row in values]
     else:
         rows = zip(values, np.atleast_2d(np.array(errors, dtype=float)), strict=True)
         cells = [list(map(_with_error, *row)) for row in rows]

@@ -103,7 +103,7 @@ def study(
     test = composite_test(
         family, some, generator, manifold=manifold, components=components, dependent=dependent
     )
-    time = autocorrelation_time([killing_fields(manifold).embed(x[None, : 1 << 16])]).item()
+    time = autocorrelation_time(killing_fields(manifold).embed(x[None, : 1 << 17])).item()
     if dependent and time > 1:
         notes.append(
             f"Successive rows are alike, so standard errors are widened {time**0.5:.1f} times."

@@ -4,7 +4,7 @@ import io
 import json
 import re
 import zipfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ksd.data.layouts import candidates
 from torch_ksd.data.text import MAX_BYTES, decode, read_bytes
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".json")
@@ -34,9 +35,7 @@ def load(path: Path) -> Any:
         content = np.load(io.BytesIO(raw), allow_pickle=False)
         return content if isinstance(content, np.ndarray) else dict(content)
     except Exception as error:  # each loader raises whatever a wrong file happens to trip
-        pickled = "pickle" in f"{type(error).__name__} {error}".lower().replace(
-            "pickling", "pickle"
-        )
+        pickled = re.search("pickl", f"{type(error).__name__} {error}", re.IGNORECASE)
         cause = (
             "it holds something other than plain arrays" if pickled else str(error).split("\n")[0]
         )
@@ -75,47 +74,86 @@ def as_tensor(value: Any) -> Tensor | None:
         return None
 
 
-def _arrays(node: Any, name: str) -> Iterator[tuple[str, Tensor]]:
-    """Each array with the nearest key above it that is a name, and not an item's id."""
+def _stem(key: object) -> str:
+    return re.sub(r"[\W_]*\d+[\W_]*", "", str(key))
+
+
+def _arrays(node: Any, name: str) -> Iterator[tuple[str, Tensor | None]]:
+    """Each array under its path of keys, less the items' numbers; None where an item lacks one."""
     if (array := as_tensor(node)) is not None:
         yield name, array
     elif isinstance(node, dict):
-        by_id = all(re.search(r"\d", str(key)) for key in node) and len(node) > 2
+        numbered = len(node) > 2 and all(re.search(r"\d", str(key)) for key in node)
+        ids = numbered and 2 * len(set(map(_stem, node))) > len(node)
         for key, value in node.items():
-            yield from _arrays(value, name if by_id else str(key))
+            step = "" if ids else _stem(key) if numbered else str(key)
+            yield from _arrays(value, f"{name}.{step}".strip("."))
     elif isinstance(node, list | tuple):
-        for value in node:
-            if as_tensor(value) is None and not isinstance(value, dict):
-                return (yield name, torch.empty(0))  # a damaged item must not pass unseen
-        for value in node:
-            yield from _arrays(value, name)
-    elif node is None or isinstance(node, str):
-        yield name, torch.empty(0)
+        items = [
+            list(_arrays(item, name)) if isinstance(item, dict) else [(name, as_tensor(item))]
+            for item in node
+        ]
+        names = dict.fromkeys(path for item in items for path, array in item if array is not None)
+        for item in items:
+            yield from item
+            yield from ((path, None) for path in names.keys() - dict(item).keys())
+    else:
+        yield name, None
+
+
+def _stack(parts: list[Tensor | None]) -> Tensor:
+    """An item that is missing, or of an unusual shape, becomes NaN, and so an invalid row."""
+    present = [part for part in parts if part is not None]
+    shape = Counter(part.shape for part in present).most_common(1)[0][0]
+    gap = present[0].new_full(shape, torch.nan)
+    return (
+        present[0]
+        if len(parts) == 1
+        else torch.stack([gap if p is None or p.shape != shape else p for p in parts])
+    )
+
+
+def named_columns(content: Any) -> tuple[list[str], Tensor] | None:
+    """A table that is stored as records of numbers, or as a dict of columns."""
+    if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
+        names = dict.fromkeys(name for row in content for name in row)
+        content = {name: [row.get(name) for row in content] for name in names}
+    if not isinstance(content, dict):
+        return None
+    arrays = {str(name): as_tensor(value) for name, value in content.items()}
+    columns = {
+        name: array for name, array in arrays.items() if array is not None and array.dim() == 1
+    }
+    if len({len(column) for column in columns.values()}) != 1 or not any(candidates(list(columns))):
+        return None
+    return list(columns), torch.stack([column.double() for column in columns.values()], -1)
 
 
 def choose_array(content: Any, key: str | None, path: Path) -> tuple[str, Tensor]:
-    """The array called `key`, or else the only stack of matrices, or else the only table."""
-    groups: dict[str, list[Tensor]] = defaultdict(list)
+    """The array that `key` names or begins or ends the path of, or else the only likely one."""
+    groups: dict[str, list[Tensor | None]] = defaultdict(list)
     direct = isinstance(content, dict) and key in content
-    for name, array in _arrays(content[key], key or "") if direct else _arrays(content, ""):
-        groups[name].append(array)
-    ranks = {
-        name: max(part.dim() for part in parts) + (len(parts) > 1)
+    for name, part in _arrays(content[key], key or "") if direct else _arrays(content, ""):
+        groups[name].append(part)
+    found = {
+        name: _stack(parts)
         for name, parts in groups.items()
-        if any(part.numel() > 0 for part in parts)
+        if any(p is not None and p.numel() for p in parts)
     }
-    if not ranks:
+    if not found:
         raise ValueError(f"{path} holds no rectangular array of real numbers")
-    best = [name for name, rank in ranks.items() if rank == min(max(ranks.values()), 3)] or list(
-        ranks
-    )
-    if key not in ranks and (key is not None or len(best) > 1):
-        raise ValueError(f"{path} holds the arrays {', '.join(list(ranks)[:12])}: choose with key=")
-    name = best[0] if key is None else key
-    parts = groups[name]
-    for i, part in enumerate(parts):
-        if part.shape != parts[0].shape:
-            raise ValueError(
-                f"{path}: items 0 and {i} of {name or 'the list'} are not arrays of one shape"
-            )
-    return name, parts[0] if len(parts) == 1 else torch.stack(parts)
+    named = [name for name in found if key is None or f".{key}." in f".{name}."]
+    lengths = {len(found[name]) for name in named if found[name].dim() >= 3}
+
+    def likely(array: Tensor) -> bool:
+        """Beside a stack of matrices, only rows of its length that could be rotations are."""
+        rows = array.dim() == 2 and (
+            not lengths or (len(array) in lengths and array.shape[1] in (4, 7, 9))
+        )
+        return array.dim() >= 3 or rows
+
+    best = [name for name in named if likely(found[name])] or named
+    if len(best) != 1:
+        raise ValueError(f"{path} holds the arrays {', '.join(list(found)[:12])}: choose with key=")
+    others = ", ".join([name for name in found if name != best[0]][:6])
+    return best[0] + f" (not {others})" * bool(others), found[best[0]]

@@ -30,6 +30,7 @@ WIDTHS: dict[str, tuple[int, ...]] = {
     "angles": (),
 }
 ANGULAR = ("euler", "rotvec", "latlon", "decinc", "angles")
+_NO_VALUE = (-999, -9999, -99999, 999, 9999, 99999)  # as instruments mark a missing angle
 
 
 class DoubtError(ValueError):
@@ -57,7 +58,11 @@ def guess_unit(angles: Tensor, kind: str) -> str:
     low, high, slack = values.min().item(), values.max().item(), 0.01
     largest = values.abs().flatten().sort().values[int(0.95 * (values.numel() - 1))].item()
     spherical = kind in ("latlon", "decinc")
-    if (2 * math.pi + slack if spherical else 20) < largest <= 360 + slack:
+    # One angle that grows smoothly past a turn may be radians that were not wrapped.
+    columns = values.view(len(values), -1)
+    wide, jumpy = ((each.abs() > 2 * math.pi + slack) for each in (columns, columns.diff(dim=0)))
+    unwrapped = not (spherical or jumpy.any() or wide.any(0).sum() > 1)
+    if (2 * math.pi + slack if spherical else 20) < largest <= 360 + slack and not unwrapped:
         return "degrees"
     # Radians show by filling a whole turn, up to both its ends and not beyond.
     for start in (-math.pi, 0.0):
@@ -149,6 +154,7 @@ def convert(
     if kind in ("quaternion", "euler", "rotvec") and width > 4:
         shift, values = values[:, :3], values[:, 3:]
     if kind in ANGULAR:
+        values = values.masked_fill(torch.isin(values, values.new_tensor(_NO_VALUE)), math.nan)
         unit = unit or guess_unit(values, kind)
         values = values.deg2rad() if unit == "degrees" else values
     if kind in ("quaternion", "euler", "rotvec"):

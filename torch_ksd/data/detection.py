@@ -1,6 +1,7 @@
 """Settling a table's format from the options, its header and its numbers."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import geoopt
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from torch_ksd.data.cells import bare_key, key, unit_of
 from torch_ksd.data.conversions import ANGULAR, DoubtError, convert, share_on
-from torch_ksd.data.layouts import TIME, Layout, candidates, translations
+from torch_ksd.data.layouts import FRACTION, TIME, Layout, candidates, translations
 from torch_ksd.data.rows import Options, Rows
+from torch_ksd.manifolds.so import SO
 
 Reader = Callable[[Sequence[int], Sequence[int]], tuple[Tensor, dict[int, str]]]
 """From columns, and further ones that may hold anything, to their numbers and the bad rows."""
@@ -28,6 +30,7 @@ class Source(NamedTuple):
     read: Reader
     peek: Peek
     lines: Tensor
+    may_be_tum: bool = True
 
 
 # Formats with no header: the width if it is fixed, the layout, and whether column 0 is the time.
@@ -42,19 +45,24 @@ def _is_unit(values: Tensor) -> bool:
     return share_on(geoopt.Sphere(), values) > 0.5
 
 
-def _from_numbers(values: Tensor) -> str | Layout:
+def _from_numbers(values: Tensor, may_be_tum: bool) -> str | Layout:
     """For a table whose columns have no telling names."""
     width, everything = values.shape[-1], list(range(values.shape[-1]))
     if width in (8, 17) and _is_unit(values[:, 4:8]):
         stamps = values[:, 0][values[:, 0].isfinite()]
         nanoseconds = len(stamps) > 0 and stamps.median() > 1e15
-        if (width == 17) == nanoseconds and (stamps.diff() >= 0).sum() >= 0.8 * (len(stamps) - 1):
+        ordered = (stamps.diff() >= 0).sum() >= 0.8 * (len(stamps) - 1)
+        if ordered and (nanoseconds if width == 17 else may_be_tum and not nanoseconds):
             return "euroc" if nanoseconds else "tum"
         raise DoubtError(
             'the quaternions could have w first or last: pass format="euroc" or format="tum"'
         )
     if width in (4, 7) and _is_unit(values[:, -4:]):
         return Layout("quaternion", everything)
+    if width == 3 and len(values) % 3 == 0 and share_on(SO(3), values.view(-1, 3, 3)) > 0.9:
+        raise DoubtError(
+            'these may be 3 x 3 matrices: put each on one line, or pass format="vector"'
+        )
     if width > 1 and _is_unit(values):
         return Layout("vector", everything)
     if width == 12:
@@ -69,14 +77,19 @@ def _from_numbers(values: Tensor) -> str | Layout:
 
 
 def _from_header(header: list[str], options: Options, peek: Peek) -> Layout | None:
-    found = [
-        layout
-        for layout in candidates(header)
-        if options.format in (None, layout.format)
-        and (layout.format != "vector" or options.format or _is_unit(peek(layout.columns)))
+    def plausible(layout: Layout) -> bool:
+        return layout.format not in ("vector", "quaternion") or _is_unit(peek(layout.columns))
+
+    tiers = [
+        [each for each in tier if options.format in (None, each.format)]
+        for tier in candidates(header)
     ]
+    likely = [list(filter(plausible, tier)) for tier in tiers]
+    # With nothing likely, a quaternion's name is followed, so that its fault is reported.
+    found = next(filter(None, [*likely, *(tiers if options.format else tiers[:1])]), [])
     if len(found) > 1:
-        shown = "; ".join(", ".join(header[i] for i in layout.columns) for layout in found[:3])
+        names = [name if header.count(name) == 1 else str(i) for i, name in enumerate(header)]
+        shown = "; ".join(", ".join(names[i] for i in layout.columns) for layout in found[:3])
         raise DoubtError(f"it holds {len(found)} sets of points ({shown}): choose with columns=")
     if not found:
         return None
@@ -95,22 +108,22 @@ def _from_header(header: list[str], options: Options, peek: Peek) -> Layout | No
     return layout
 
 
-def _settle(
-    header: list[str] | None, chosen: list[int], options: Options, peek: Peek
-) -> str | Layout:
+def _settle(source: Source, chosen: list[int], options: Options) -> str | Layout:
     """A fixed format's name, or a layout whose columns are positions in `chosen`."""
-    if options.format in FIXED:
-        return options.format
 
-    def among(columns: Sequence[int]) -> Tensor:
-        return peek([chosen[i] for i in columns])
+    def peek(columns: Sequence[int]) -> Tensor:
+        return source.peek([chosen[i] for i in columns])
 
-    layout = None if header is None else _from_header([header[i] for i in chosen], options, among)
-    if layout is not None and (options.columns is None or len(set(layout.columns)) == len(chosen)):
+    layout, fixed = None, options.format in FIXED
+    if source.header is not None:
+        header = [source.header[i] for i in chosen]
+        layout = _from_header(header, replace(options, format=None) if fixed else options, peek)
+    whole = options.columns is None or (layout and len(set(layout.columns)) == len(chosen))
+    if layout is not None and whole and (not fixed or layout.order):  # names outrank positions
         return layout
-    if options.format is not None:
-        return Layout(options.format, list(range(len(chosen))))
-    return _from_numbers(peek(chosen))
+    if options.format is None:
+        return _from_numbers(source.peek(chosen), source.may_be_tum or options.order is not None)
+    return options.format if fixed else Layout(options.format, list(range(len(chosen))))
 
 
 def _seconds(stamps: Tensor, name: str) -> Tensor:
@@ -156,8 +169,9 @@ def _with_translation(values: Tensor, order: str | None) -> Tensor:
 def table_rows(source: Source, options: Options) -> Rows:
     header, names = source.header, source.header or [""] * source.width
     chosen = source.chosen or [i for i in range(source.width) if header is None or header[i]]
-    layout = _settle(header, chosen, options, source.peek)
+    layout = _settle(source, chosen, options)
     clock = [i for i, name in enumerate(names) if TIME.fullmatch(bare_key(name))][:1]
+    clock += [i for i, name in enumerate(names) if clock and FRACTION.fullmatch(bare_key(name))][:1]
     fixed = layout if isinstance(layout, str) else ""
     if isinstance(layout, str):
         size, layout, timed = FIXED[fixed]
@@ -181,4 +195,5 @@ def table_rows(source: Source, options: Options) -> Rows:
         words = words.replace(" (wxyz)", "") if layout.order else words
         words += ", from " + ", ".join(names[i] for i in dict.fromkeys(columns))
     times = _seconds(stamps[:, 0], names[clock[0]]) if clock and stamps.isfinite().any() else None
+    times = times + stamps[:, 1] / 1e9 if times is not None and len(clock) == 2 else times
     return Rows(converted._replace(description=words), fixed or kind, source.lines, faults, times)

@@ -17,7 +17,7 @@ class Layout(NamedTuple):
     order: str | None = None
 
 
-_TRANSLATION = re.compile(r"|t|p|prsr|.*(pos|position|trans|translation|loc|location)")
+_TRANSLATION = re.compile(r"|t|p|prsr|.*(pos|position|trans|translation|loc|location|tvec)")
 _VECTOR_OF_TURN = re.compile(r".*(rotvec|rotationvector|axisangle|rodrigues)|rv|rvec")
 _NAMED = [
     ("euler", "ZYX", ["yaw|heading", "pitch", "roll"]),
@@ -26,7 +26,10 @@ _NAMED = [
     ("decinc", None, ["dec|decl|declination", "inc|incl|inclination"]),
     ("angles", None, ["phi", "psi"]),
 ]
-TIME = re.compile(r"t|time|(time)?stamp(ns|us|ms|s)?|time(ns|us|ms|s)|secs?|seconds")
+# Angles with such names are parts of a rotation or a direction, and so no point of a torus.
+_PARTS = re.compile(r".*(roll|pitch|yaw|euler|plunge|dip|elevation).*|r(ot)?[xyz]|lat(itude)?|inc")
+TIME = re.compile(r"(t|time|.*stamp)([mun]?s|secs?|seconds)?|secs?|seconds")
+FRACTION = re.compile(r"(.*stamp)?n(ano)?secs?")
 
 
 def _groups(
@@ -72,7 +75,8 @@ def _matrices(keys: Sequence[str]) -> Iterator[Layout]:
                     yield Layout("matrix", columns, "row")
                 stems.add(stem)
     for count in (9, 12, 16):
-        yield from (Layout("matrix", columns) for _, columns in _numbered(keys, count))
+        groups = _numbered(keys, count)
+        yield from (Layout("matrix", columns) for stem, columns in groups if "cov" not in stem)
 
 
 def _rotations(keys: Sequence[str]) -> Iterator[Layout]:
@@ -89,32 +93,39 @@ def _rotations(keys: Sequence[str]) -> Iterator[Layout]:
 
 
 def _named(keys: Sequence[str]) -> Iterator[Layout]:
-    for kind, order, patterns in _NAMED:
-        found = [[i for i, name in enumerate(keys) if re.fullmatch(p, name)] for p in patterns]
-        if not (kind == "angles" and "theta" in keys):  # which would make them Euler angles
-            yield from (Layout(kind, list(pick), order) for pick in product(*found))
+    for kind, order, spellings in _NAMED:
+        if kind == "angles" and "theta" in keys:  # which would make them Euler angles
+            continue
+        for ends in product(*(each.split("|") for each in spellings)):
+            yield from (Layout(kind, columns, order) for _, columns in _groups(keys, ends))
 
 
-def candidates(header: Sequence[str]) -> list[Layout]:
-    """The most telling kind of layout that the names suggest. Vectors may not be of unit length."""
+def candidates(header: Sequence[str]) -> Iterator[list[Layout]]:
+    """The layouts that the names suggest, the most telling kinds first."""
     keys = [bare_key(name) for name in header]
-    named = list(_named(keys))
+    rotations, named = list(_rotations(keys)), list(_named(keys))
+    marked = [i for i, name in enumerate(header) if unit_of(name)]
+    marked = [] if any(_PARTS.fullmatch(keys[i]) for i in marked) else marked
     tensors = _groups(keys, ["xx", "xy", "xz", "yy", "yz", "zz"])
     vectors = [*_lettered(keys, "xyz"), *_numbered(keys, 3)]
-    marked = [i for i, name in enumerate(header) if unit_of(name)]
-    return (
-        list(_rotations(keys))
-        or [layout for layout in named if layout.format == "euler"]
-        or named
-        or [Layout("spd", [c[i] for i in (0, 1, 2, 1, 3, 4, 2, 4, 5)]) for _, c in tensors]
-        or [Layout("vector", columns) for _, columns in vectors]
-        + [Layout("angles", marked)] * bool(marked)
-    )
+    yield [layout for layout in rotations if layout.format != "matrix" or layout.order]
+    yield [layout for layout in named if layout.format == "euler"]
+    yield rotations
+    yield named
+    yield [Layout("spd", [c[i] for i in (0, 1, 2, 1, 3, 4, 2, 4, 5)]) for _, c in tensors]
+    yield [Layout("vector", c) for _, c in vectors] + [Layout("angles", marked)] * bool(marked)
 
 
 def translations(header: Sequence[str], used: Sequence[int]) -> list[list[int]]:
-    """The triples of columns, apart from `used`, that are named as a position."""
-    keys = ["#" if i in used else bare_key(name) for i, name in enumerate(header)]
-    keys = [re.sub(r"(?<=[xyz])[mc]?m$", "", name) for name in keys]
+    """The triples of columns, apart from `used`, that are named as a position.
+
+    They may share the rotation's prefix, as `gt_tx` does with `gt_qw`.
+    """
+    keys = [bare_key(name) for name in header]
+    prefix = re.sub(r"(q|quat)?[w0-9]*$", "", keys[used[0]])
+    keys = [
+        "#" if i in used else re.sub(r"(?<=[xyz])[mc]?m$", "", name) for i, name in enumerate(keys)
+    ]
     triples = [*_lettered(keys, "xyz"), *(group for group in _numbered(keys, 3) if group[0])]
-    return [columns for stem, columns in triples if _TRANSLATION.fullmatch(stem)]
+    own = [c for stem, c in triples if prefix and stem in (prefix, f"{prefix}t", f"{prefix}p")]
+    return own or [columns for stem, columns in triples if _TRANSLATION.fullmatch(stem)]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.data.cells import is_number, key, number, unit_of
+from torch_ksd.data.cells import is_number, number, unit_of
 from torch_ksd.data.tables import Column, Table, position, split
 from torch_ksd.data.text import decode, read_bytes
 
@@ -30,7 +30,7 @@ def _names(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"^\s*(#+|%+|//)(?=\s*[^\s,;|])", "", line) if line[:2] != "#\t" else line
     if delimiter == " ":  # a unit in brackets belongs to the name before it
         line = re.sub(r"\s+(?=[(\[])", "", line)
-    return [name.strip() for name in split(line, delimiter)]
+    return [re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in split(line, delimiter)]
 
 
 def _likeliest_delimiter(lines: Sequence[str]) -> str:
@@ -64,18 +64,20 @@ def _by_structure(lines: list[str], path: Path) -> tuple[int, str, list[str] | N
     for (start, line), count in zip(body, counts, strict=True):
         cells = [cell.strip() for cell in split(line, delimiter)]
         labels = [cell for cell in cells if cell]
-        if len(labels) > 2 and labels == list(map(str, range(len(labels)))):  # as pandas writes
+        counting = labels == list(map(str, range(len(labels))))  # the header that pandas writes
+        if counting and (len(labels) > 2 or all("." in row for i, row in body if i > start)):
             return start + 1, delimiter, cells
-        if (
-            2 * count > max(counts)
-            or _ONLY_DIGITS.fullmatch(line)
-            or all(number(c) is not None for c in cells)
-        ):
+        numeric = len(cells) in widths and any(number(cell) is not None for cell in labels)
+        if numeric or 2 * count > max(counts) or _ONLY_DIGITS.fullmatch(line):
             break
-    for line in reversed(lines[:start]):
-        names = _names(line, delimiter)
-        if len(names) in widths and 2 * sum(map(bool, names)) > len(names):
-            return start, delimiter, names
+    for index in reversed(range(start)):
+        names = _names(lines[index], delimiter)
+        if (
+            len(names) in widths
+            and not any(map(is_number, names))
+            and 2 * sum(map(bool, names)) > len(names)
+        ):
+            return index + 1, delimiter, names
     return start, delimiter, None
 
 
@@ -99,8 +101,19 @@ def _by_header(
 
 
 def _is_units(cells: list[str]) -> bool:
-    known = any(unit_of(cell) or key(cell) in ("m", "mm", "s") for cell in cells)
+    known = any(
+        unit_of(cell) or re.fullmatch(r"\[.*]|\(?([mc]?m|[mnu]?s)\)?", cell) for cell in cells
+    )
     return known and not any(map(is_number, cells))
+
+
+def _rows(lines: list[str], start: int, delimiter: str) -> list[int]:
+    """Where the first column holds names, `#7` is one of them and starts no comment."""
+    kept = [i for i in range(start, len(lines)) if _holds_data(lines[i])]
+    if kept and is_number(split(lines[kept[0]], delimiter)[0]):
+        return kept
+    numbered = re.compile(rf"#\d+\w*{re.escape(delimiter)}")
+    return sorted({*kept, *(i for i in range(start, len(lines)) if numbered.match(lines[i]))})
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
@@ -117,7 +130,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
             and len(split(line, delimiter)) > 2
         ):
             raise ValueError(f"{path}, line {index + 1}: a row of numbers stands above the header")
-    kept = [i for i in range(start, len(lines)) if _holds_data(lines[i])]
+    kept = _rows(lines, start, delimiter)
     if header is not None and kept:
         units = _names(lines[kept[0]], delimiter)
         if len(units) == len(header) and _is_units(units):
@@ -132,7 +145,13 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
         widths = Counter(len(split(row.rstrip(delimiter + " "), delimiter)) for row in rows[:999])
         width = max(widths, key=lambda width: (widths[width], width))
     return Table(
-        path, header, width if header is None else len(header), delimiter, rows, np.array(kept) + 1
+        path,
+        header,
+        width if header is None else len(header),
+        delimiter,
+        rows,
+        np.array(kept) + 1,
+        "\n".join(lines[:start]),
     )
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch_ksd.data.cells import bare_key, is_number, key, number, numbers
 
 Column = str | int
-_SUMMARY = re.compile(r"\W*(total|sum|mean|average)\W*$", re.IGNORECASE)
+_SUMMARY = re.compile(r"\W*(totals?|sum|mean|average|median|sd|std|stdev|min|max)\b[^\d]*$", re.I)
 _CHUNK = 1 << 15
 
 
@@ -46,6 +46,8 @@ class Table:
     delimiter: str
     rows: list[str]
     lines: NDArray[np.int64]
+    titles: str = ""
+    """What stands above the rows."""
 
     def name(self, column: int) -> str:
         return (self.header and self.header[column]) or f"column {column}"
@@ -70,12 +72,13 @@ class Table:
             faults = {}
             for i, cells in enumerate(rows):
                 if len(cells) != self.width:
+                    cells = split(self.rows[start + i].partition(" #")[0], self.delimiter)
                     if len(cells) < least or "".join(cells[self.width :]).strip():
                         owner = "the header has" if self.header else "most rows have"
                         faults[start + i] = f"{len(cells)} cells, but {owner} {self.width}"
                         cells = []
                     rows[i] = (cells + [""] * self.width)[: self.width]
-            for i in range(max(0, len(self.rows) - 3 - start), len(rows)):
+            for i in range(max(0, len(self.rows) - 8 - start), len(rows)):
                 if _SUMMARY.match(rows[i][0]):
                     faults[start + i] = f"a row that begins {rows[i][0]!r} is no measurement"
             yield rows, faults

@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision
+from torch_ksd._tensors import full_precision, in_own_dtype
 from torch_ksd.densities._rejection import NoExactSampler
 from torch_ksd.densities.mcmc import MIXED, mcmc
 from torch_ksd.manifolds.fields import killing_fields
@@ -79,7 +79,7 @@ class Density:
         return self._precision
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
-        return cast(Callable[[Tensor], Tensor], self._log_prob)(x)
+        return in_own_dtype(cast(Callable[[Tensor], Tensor], self._log_prob), x)
 
     @property
     def exactly_normalised(self) -> bool:

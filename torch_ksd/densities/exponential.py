@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import geoopt
 from torch import Tensor
 
+from torch_ksd._tensors import in_own_dtype
 from torch_ksd.densities.family import Parametric, parameter
 from torch_ksd.manifolds.fields import killing_fields
 
@@ -55,7 +56,10 @@ class ExponentialDensity(Parametric):
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
         x, theta = self.against(x, "theta")
-        statistic, batch = self.family.zeta(x), x.shape[: x.dim() - self.fields.point_ndim]
+        statistic, batch = (
+            in_own_dtype(self.family.zeta, x),
+            x.shape[: x.dim() - self.fields.point_ndim],
+        )
         if statistic.shape != (*batch, theta.shape[-1]):
             raise ValueError(
                 f"zeta must map x {list(x.shape)} to {[*batch, theta.shape[-1]]} to match theta, "
@@ -64,7 +68,7 @@ class ExponentialDensity(Parametric):
         value = (theta * statistic).sum(-1)
         if self.family.eta is None:
             return value
-        offset = self.family.eta(x)
+        offset = in_own_dtype(self.family.eta, x)
         if offset.shape != batch:
             raise ValueError(
                 f"eta must give one value a point, {list(batch)}: {list(offset.shape)}"

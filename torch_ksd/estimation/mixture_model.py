@@ -9,6 +9,7 @@ from torch_ksd.estimation.em import MixtureFit
 from torch_ksd.estimation.fit import solution_of
 from torch_ksd.estimation.mksde import fit_model
 from torch_ksd.estimation.models import NARROW, Data, Model, resolve_family
+from torch_ksd.stein.adaptive import AdaptiveKernel
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.statistics import Plan
 
@@ -40,4 +41,11 @@ def mixture_model(family: object, data: Data, fit: MixtureFit) -> Model:
     logs = torch.stack([p.unnormalized_log_prob(x) for p in mixture.components]).to(shares)
     offsets = (shares * logs).sum(-1) + (mixture.weights.log() - mixture.log_normalizers).to(shares)
     start = torch.cat([(offsets - offsets.max()).unsqueeze(-1), theta], -1).view(1, -1)
-    return Model(lambda _: mixture, start, False, gradient, NARROW)
+    # A kernel as wide as the gaps between the components would not see their shapes.
+    stein = AdaptiveKernel(data.fields, None, 1.0)
+    within = 1 / stein.factor_weights(split.x, shares)
+    within = (mixture.weights.to(within) @ within.log()).exp()
+    narrowing = (
+        (within * stein.factor_weights(data.x, data.weights)).log().mean().neg().exp().item()
+    )
+    return Model(lambda _: mixture, start, False, gradient, NARROW * max(1.0, narrowing / 2))

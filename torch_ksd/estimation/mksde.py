@@ -154,7 +154,7 @@ def _value(equations: Equations, theta: Tensor, plan: Plan) -> Tensor:
 
 def _check_identified(curvature: Tensor, like: Tensor) -> None:
     values = torch.linalg.eigvalsh(curvature.detach())
-    ok = (values[:, 0] > 1e-13 * values[:, -1]).view(like.shape)
+    ok = (values[:, 0] > 1e-13 * values[:, -1]).view(like.shape).squeeze()
     if not ok.all():
         raise IdentificationError(
             f"{first_failure(ok, 'x')[1]} does not determine the family's parameters: its points "

@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import pad_right, symmetric
+from torch_ksd._tensors import in_own_dtype, pad_right, symmetric
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.bingham import Bingham, FisherBingham
 from torch_ksd.densities.cayley import Cayley
@@ -171,7 +171,7 @@ def _pose(data: Data) -> Model:
 
 
 def _exponential(family: ExponentialFamily, data: Data) -> Model:
-    return Model(family, data.zeros(family.zeta(data.x[:, :1]).shape[-1]))
+    return Model(family, data.zeros(in_own_dtype(family.zeta, data.x[:, :1]).shape[-1]))
 
 
 def _located(
@@ -220,6 +220,8 @@ def _student(data: Data) -> Model:
 
 
 def _sine(data: Data) -> Model:
+    if data.x.shape[-1] != 2:
+        raise ValueError(f"BivariateVonMises takes two columns of angles, got {data.x.shape[-1]}")
     cos, sin = data.mean(data.x.cos()), data.mean(data.x.sin())
     mean, kappa = torch.atan2(sin, cos), _rough_concentration(torch.hypot(cos, sin)).clamp_min(0.1)
 

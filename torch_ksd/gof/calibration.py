@@ -21,7 +21,7 @@ from torch_ksd._tensors import (
     widen,
 )
 from torch_ksd.densities.base import Density
-from torch_ksd.gof.resampling import Signs, effective_size
+from torch_ksd.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
 from torch_ksd.gof.widths import aggregated
 from torch_ksd.kernels import IMQKernel
@@ -63,15 +63,20 @@ def _frame(p: Density, fields: KillingFields, mode: Tensor) -> tuple[Tensor, Ten
     return values.maximum(least).clamp_min(1e-30), vectors
 
 
-def _representative(
+def representatives(
+    p: Density,
     labels: Tensor,
-    mode: Tensor,
-    symmetries: SymmetryTable,
+    symmetry: SymmetryLike,
     object_id: Tensor | None,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """The copy nearest to the prediction, then turned at random about a continuous axis."""
-    n, rows = symmetries.rotations.shape[-1], symmetries.rows(labels, object_id)
+    """Each label's copy nearest to the prediction, turned at random about a continuous axis."""
+    if symmetry is None:
+        return labels
+    if not isinstance(p.fields, SOFields | SEFields):
+        raise ValueError(f"symmetry needs labels in SO(n) or SE(n), not in {p.fields.space}")
+    n, symmetries = p.fields.n, SymmetryTable(symmetry, p.fields.n)
+    rows, mode = symmetries.rows(labels, object_id), p.mode.to(labels)
     turns = symmetries.nearest(labels[:, None, :n, :n], mode[:, :n, :n], rows)[:, 0]
     if symmetries.has_axis:
         angles = 2 * math.pi * uniform_like(labels[:, 0, :1], generator)
@@ -111,11 +116,7 @@ def residuals(
     shares = (mode.new_ones(1) if given is None else given).expand(len(target))
     with full_precision(target):
         labels = fields.checked(fields.fill_missing(widen(target), shares > 0), "target").to(mode)
-        if symmetry is not None:
-            if not isinstance(fields, SOFields | SEFields):
-                raise ValueError(f"symmetry needs labels in SO(n) or SE(n), not in {fields.space}")
-            table = SymmetryTable(symmetry, fields.n)
-            labels = _representative(labels, mode, table, object_id, generator)
+        labels = representatives(p, labels, symmetry, object_id, generator)
         (values, vectors), present = _frame(p, fields, mode), shares > 0
         gradient = p.gradient(labels.unsqueeze(1))[:, 0]
         labels, mode, gradient = (t.to(values)[present] for t in (labels, mode, gradient))
@@ -153,7 +154,9 @@ def judge_residuals(
 
     count = parts[0].shape[-1]
     grid = weights.new_tensor(_SHARPNESS).unsqueeze(-1) / count
-    signs = Signs.for_series(parts[:2], resamples, dependent, flip_probability, generator)
+    signs = Signs.for_series(
+        torch.cat(parts[:2], -1), weights, resamples, dependent, flip_probability, generator
+    )
     columns = signs.matrix(weights.shape[1], weights.device)
     values = Gram(parts, pair, 4 * count).sharpened(grid).forms(weights, columns)[0]
     values, best = aggregated(values, grid)
@@ -179,6 +182,7 @@ def calibration_test(
     used. A label of weight 0 may be NaN. `symmetry` and `object_id` are as for `KSDLoss`, and the
     other options as for `gof_test`; the frames of a video are `dependent`.
     """
+    check_draws(resamples, generator)
     items = residuals(p, target, weights, symmetry, object_id, generator)
     with full_precision(target):
         dtype = widen(target[:0]).dtype

@@ -22,8 +22,9 @@ from torch_ksd.gof.refit import refit_changes
 from torch_ksd.gof.resampling import (
     Signs,
     check_choice,
-    check_resamples,
+    check_draws,
     effective_size,
+    present_rows,
     spectral_values,
 )
 from torch_ksd.gof.result import CompositeResult, conclude
@@ -112,7 +113,8 @@ def composite_test(
 
     Args:
         kernel: The test's; the fit takes `mksde`'s default. By default a Gaussian whose τ is 4 over
-            the sample's mean squared distance: the fit takes up what a wider one would see.
+            the sample's mean squared distance: the fit takes up what a wider one would see. For a
+            mixture, it is narrowed to suit the components.
         components: If above 1, a mixture is fitted by `ksd_em`, and tested.
         null: `"corrected"` is the wild bootstrap, with each draw refitted to first order.
             `"parametric"` draws samples from the fit and refits each. `"auto"` is the first, or
@@ -124,7 +126,7 @@ def composite_test(
     is_module = isinstance(family, nn.Module)
     null = ("parametric" if is_module else "corrected") if null == "auto" else null
     resamples = (199 if null == "parametric" else 999) if resamples is None else resamples
-    check_resamples(resamples)
+    check_draws(resamples, generator)
     if null != "corrected" and (dependent or flip_probability is not None or components != 1):
         raise ValueError('dependent points and mixtures need null="corrected"')
     if is_module and (manifold is None or null == "corrected"):
@@ -134,23 +136,32 @@ def composite_test(
     if x.dim() > fields.point_ndim:
         effective_size(torch.ones(1, x.shape[-fields.point_ndim - 1]))
     data, like = read_data(fields, x, weights, log_weights)
-    size, shares = effective_size(data.weights), data.weights
+    size, rows = effective_size(data.weights), present_rows(data.weights)
+    data = Data(fields, data.x[:, rows], shares := data.weights[:, rows])
     if null == "parametric" and (size < 0.9999 * (shares > 0).sum(-1)).any():
         raise ValueError('null="parametric" cannot imitate unequal weights')
     if like.dim() > 0 and (is_module or components != 1):
         raise ValueError("a module or a mixture is tested on one sample at a time, (n, *point)")
     with full_precision(x):
+        width = NARROW
         if components == 1:
             fitted = _fit(family, data, kernel if null == "uncorrected" else None)
             density = (
                 fitted.density if is_module else rebuilt(fitted.density, like.shape, like.dtype)
             )
         else:
-            mixture = ksd_em(family, x, components, generator, weights=shares[0], manifold=manifold)
+            mixture = ksd_em(
+                family,
+                data.x[0].to(like.dtype),
+                components,
+                generator,
+                weights=shares[0],
+                manifold=manifold,
+            )
             density, model = mixture.density, mixture_model(family, data, mixture)
-            solution = Equations(model, data, None, False), model.start
+            solution, width = (Equations(model, data, None, False), model.start), model.width
             fitted = _Fitted(density, model.gradient(model.start, data.x), solution)
-        stein = AdaptiveKernel(fields, kernel, NARROW)
+        stein = AdaptiveKernel(fields, kernel, width)
         factors = stein.factor_weights(data.x, shares).expand(len(shares), -1)
         gram = operator_gram(stein, Sample(data.x, fitted.gradient, shares), factors)
         if null == "parametric":
@@ -160,10 +171,12 @@ def composite_test(
             values = spectral_values(gram.dense()[0], shares, resamples, generator)[0]
             source = "spectrum, not corrected for the fit"
         else:
-            series = [fields.embed(data.x)]
-            signs = Signs.for_series(series, resamples, dependent, flip_probability, generator)
+            series = fields.embed(data.x)
+            signs = Signs.for_series(
+                series, shares, resamples, dependent, flip_probability, generator
+            )
             columns = signs.matrix(shares.shape[1], shares.device)
-            changes = refit_changes(*fitted.solution, kernel, columns)
+            changes = refit_changes(*fitted.solution, kernel, width, columns)
             values = gram.forms(shares, columns)[0][0] + changes
             source, size = f"{signs.description}, corrected for the fit", size / signs.time
     result = conclude(values, size, factors, f"first-order KSD, {source}", like)

@@ -1,6 +1,7 @@
 """The finite-set Stein test (mFSSD) of Xu and Matsuda, in linear time."""
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch_ksd._tensors import full_precision
 from torch_ksd.densities.base import Density
 from torch_ksd.gof.features import Features, Moments
 from torch_ksd.gof.goodness import read_tested
-from torch_ksd.gof.resampling import Signs, effective_size
+from torch_ksd.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
 from torch_ksd.gof.widths import DEFAULT_WIDTH, sharpness_grid, split_rows
 from torch_ksd.gof.witness import Witness
@@ -105,10 +106,13 @@ def finite_set_test(
             on its top.
     """
     check_operator(order, False, (1, 2))
+    check_draws(resamples, generator)
+    if not isinstance(locations, Tensor | Integral):
+        raise TypeError(f"locations must be a number or points, got {type(locations).__name__}")
     sample, like = read_tested(p, x, weights, log_weights)
     with full_precision(x):
         tested = whole = Features.of(p, sample, kernel, DEFAULT_WIDTH, order)
-        if isinstance(locations, int):
+        if not isinstance(locations, Tensor):
             if locations < 1:
                 raise ValueError(f"locations must be at least 1, got {locations}")
             in_order = dependent or flip_probability is not None
@@ -119,8 +123,8 @@ def finite_set_test(
         locations, (points, _, shares) = whole.read(locations), tested.sample
         if len(locations) == 0:
             raise ValueError("locations holds no point")
-        series = [p.fields.embed(points)]
-        signs = Signs.for_series(series, resamples, dependent, flip_probability, generator)
+        series = p.fields.embed(points)
+        signs = Signs.for_series(series, shares, resamples, dependent, flip_probability, generator)
         sums, chunks = shares.new_zeros(()), signs.chunks(shares.shape[1], shares.device)
         for (w, f), columns in zip(tested.at(locations), chunks, strict=True):
             sums = sums + (w.unsqueeze(-1) * f.flatten(1)).T @ columns.to(f)

@@ -5,7 +5,14 @@ from torch import Tensor
 
 from torch_ksd._tensors import full_precision
 from torch_ksd.densities.base import Density
-from torch_ksd.gof.resampling import Signs, check_choice, effective_size, spectral_values
+from torch_ksd.gof.resampling import (
+    Signs,
+    check_choice,
+    check_draws,
+    effective_size,
+    present_rows,
+    spectral_values,
+)
 from torch_ksd.gof.result import GofResult, conclude
 from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid, split_rows
 from torch_ksd.kernels import Kernel
@@ -33,7 +40,8 @@ def read_tested(
         sample = read_sample(p, x.as_subclass(Tensor), given)
     like = sample.x.new_empty(sample.weights.shape[:-1])
     x, gradient, shares = (part.to(accumulator(x)) for part in sample.flattened())
-    return Sample(x, gradient, normalised(shares)), like
+    rows = present_rows(shares)
+    return Sample(x[:, rows], gradient[:, rows], normalised(shares[:, rows])), like
 
 
 def _against_draws(
@@ -98,6 +106,7 @@ def gof_test(
         resamples: The number of draws from the null distribution.
     """
     check_operator(order, chart, (0, 1, 2))
+    check_draws(resamples, generator)
     check_choice("width", width, ("fixed", "split", "aggregate"))
     check_choice("statistic", statistic, ("V", "U"))
     check_choice("null", null, ("wild", "spectral"))
@@ -112,17 +121,17 @@ def gof_test(
         else:
             factors = stein.factor_weights(sample.x, shares)
             gram = operator_gram(stein, sample, factors, order, chart)
-        grid, series = sharpness_grid(shares), [p.fields.embed(sample.x)]
+        grid, series = sharpness_grid(shares), p.fields.embed(sample.x)
         sharpness = shares.new_ones(len(shares), 1)
         if width == "split":
             training, rest = split_rows(shares, in_order, generator)
             trial = gram.subset(training).sharpened(grid)
             sharpness = grid[trial.signal_to_noise(normalised(shares[:, training])).argmax(0)]
             gram, shares = gram.subset(rest), normalised(shares[:, rest])
-            series = [series[0][:, rest]]
+            series = series[:, rest]
         gram = gram.sharpened(grid if width == "aggregate" else sharpness.T)
-        signs = Signs.for_series(series, resamples, dependent, flip_probability, generator)
-        size = effective_size(shares) / signs.time
+        size = effective_size(shares, "the tested part of x")
+        signs = Signs.for_series(series, shares, resamples, dependent, flip_probability, generator)
         if null == "spectral":
             values, trace = spectral_values(gram.dense()[0], shares, resamples, generator)
         else:
@@ -136,4 +145,6 @@ def gof_test(
         *{"split": ["width chosen on a split"], "aggregate": ["five widths"]}.get(width, []),
         "spectrum" if null == "spectral" else signs.description,
     ]
-    return conclude(values.view(len(shares), -1), size, sharpness * factors, ", ".join(words), like)
+    return conclude(
+        values.view(len(shares), -1), size / signs.time, sharpness * factors, ", ".join(words), like
+    )

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_ksd.estimation.equations import Equations
-from torch_ksd.estimation.models import NARROW
 from torch_ksd.kernels import Kernel
 
 
@@ -17,7 +16,7 @@ def _signed_sums(shares: list[Tensor], columns: Tensor) -> Tensor:
 
 
 def refit_changes(
-    fitting: Equations, theta: Tensor, kernel: Kernel | None, columns: Tensor
+    fitting: Equations, theta: Tensor, kernel: Kernel | None, width: float, columns: Tensor
 ) -> Tensor:
     """2 bᵀδ + δᵀAδ `(B, R)`, for each column of signs `(n, R)`, the first of which is all ones.
 
@@ -32,7 +31,7 @@ def refit_changes(
     slopes[..., 0] -= fit.self_pairs
     steps = -fit.inverse @ slopes
     testing = Equations(
-        replace(fitting.model, width=NARROW, fields=None), fitting.data, kernel, False
+        replace(fitting.model, width=width, fields=None), fitting.data, kernel, False
     )
     quadratic, peak = testing.quadratic(theta), testing.stein.kernel(theta.new_zeros(()))
     A, shares = quadratic.A, []

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Iterator
+from numbers import Integral
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_ksd._tensors import first_failure, normal_like, uniform_like
-from torch_ksd.stein.gram import Parts
 
 FEWEST_POINTS = 6  # with fewer, no pattern of signs is as rare as one in twenty
 CHUNK = 4096
@@ -20,13 +20,20 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}")
 
 
-def check_resamples(resamples: int) -> None:
-    if not isinstance(resamples, int) or resamples < 1:
+def check_draws(resamples: int, generator: torch.Generator | None) -> None:
+    if not isinstance(resamples, Integral) or resamples < 1:
         raise ValueError(f"resamples must be a positive integer, got {resamples!r}")
+    if generator is not None and not isinstance(generator, torch.Generator):
+        kind = type(generator).__name__
+        raise TypeError(
+            f"generator must be a torch.Generator, got {kind}; pass other options by name"
+        )
 
 
 def effective_size(weights: Tensor, name: str = "x") -> Tensor:
     """(Σw)²/Σw² of weights that sum to one or to zero, or an error if it is too small."""
+    if weights.shape[:-1].numel() == 0:
+        raise ValueError(f"{name} is an empty batch")
     size = (weights.sum(-1).square() / weights.square().sum(-1)).nan_to_num()
     ok = size > FEWEST_POINTS - 1e-3
     if not ok.all():
@@ -38,14 +45,19 @@ def effective_size(weights: Tensor, name: str = "x") -> Tensor:
     return size
 
 
-def autocorrelation_time(series: Parts) -> Tensor:
-    """How many steps of each sample are worth one independent point, `(B,)`.
+def present_rows(weights: Tensor) -> Tensor | slice:
+    """Those that any sample `(B, n)` uses. The others must not count as steps of a series."""
+    used = (weights > 0).any(0)
+    return slice(None) if used.all() else used
 
-    It is Geyer's initial positive sequence, for the slowest among some columns of `series`
-    `(B, n, ...)` and their squares. Columns with no clear correlation at lag 1 count as 1.
+
+def autocorrelation_time(values: Tensor) -> Tensor:
+    """How many steps of each series `(B, n, D)` are worth one independent point, `(B,)`.
+
+    It is Geyer's initial positive sequence, for the slowest of the columns and their squares.
+    Those with no clear correlation at lag 1 or 2 count as 1.
     """
-    flat = [part[:, : 1 << 16].flatten(2) for part in series]
-    values = torch.cat([part[..., :: 1 + part.shape[-1] // 17] for part in flat], -1)
+    values = values[:, : max(CHUNK, (1 << 20) // values.shape[-1])]
     centred = values - values.mean(1, keepdim=True)
     centred = centred * (centred.std(1, keepdim=True) > 1e-6 * values.abs().amax(1, keepdim=True))
     values, n = torch.cat([centred, centred.square()], -1), values.shape[1]
@@ -54,7 +66,9 @@ def autocorrelation_time(series: Parts) -> Tensor:
     correlations = (covariances / covariances[:, :1]).nan_to_num(0.0)
     pairs = correlations.unflatten(1, (-1, 2)).sum(2)
     times = 2 * (pairs * (pairs > 0).cummin(1).values).sum(1) - 1
-    return torch.where(correlations[:, 1] > 3 / n**0.5, times, 1.0).amax(-1).clamp_min(1)
+    return (
+        torch.where(correlations[:, 1:3].amax(1) > 3.3 / n**0.5, times, 1.0).amax(-1).clamp_min(1)
+    )
 
 
 class Signs(NamedTuple):
@@ -68,20 +82,21 @@ class Signs(NamedTuple):
     @classmethod
     def for_series(
         cls,
-        series: Parts,
+        series: Tensor,
+        weights: Tensor,
         resamples: int,
         dependent: bool,
         flip_probability: float | None,
         generator: torch.Generator | None,
     ) -> "Signs":
-        check_resamples(resamples)
         if flip_probability is not None and not 0 < flip_probability <= 0.5:
             raise ValueError(f"flip_probability must be in (0, 0.5], got {flip_probability}")
         if not dependent or flip_probability is not None:
             return cls(resamples, flip_probability or 0.5, 1.0, generator)
-        times, n = autocorrelation_time(series), series[0].shape[1]
-        time = times.max().item()
-        if n / time < _FEWEST_INDEPENDENT and time > 1:
+        present = [each[own > 0].unsqueeze(0) for each, own in zip(series, weights, strict=True)]
+        times = torch.cat([autocorrelation_time(each) for each in present])
+        time, n = times.max().item(), min(each.shape[1] for each in present)
+        if n / time < _FEWEST_INDEPENDENT:
             warnings.warn(
                 f"the series is worth only about {n / time:.0f} independent points, too few for "
                 "the p-value to be trusted",

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import full_precision
-from torch_ksd.gof.resampling import check_choice, check_resamples, effective_size
+from torch_ksd.gof.resampling import check_choice, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
 from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid
 from torch_ksd.kernels import Kernel
@@ -33,7 +33,7 @@ def two_sample_test(
     those of `gof_test`; `width` is `"fixed"` or `"aggregate"`.
     """
     check_choice("width", width, ("fixed", "aggregate"))
-    check_resamples(resamples)
+    check_draws(resamples, generator)
     fields = killing_fields(manifold)
     x, y = checked_points(fields, x, None)[0], checked_points(fields, y, None, name="y")[0]
     axis = x.dim() - fields.point_ndim - 1

@@ -20,7 +20,7 @@ def split_rows(
     weights: Tensor, in_order: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """The rows to choose on and the rows to test, for weights `(B, n)`. A series is cut once."""
-    rows = (weights > 0).any(0).nonzero()[:, 0]
+    rows = torch.arange(weights.shape[1], device=weights.device)
     count = min(round(_TRAINING_SHARE * len(rows)), _MOST_TRAINING)
     if count < FEWEST_POINTS:
         raise ValueError(f"a split needs at least 19 points, and x has {len(rows)}")

@@ -1,5 +1,6 @@
 """Lightning callbacks."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -94,9 +95,17 @@ class CalibrationCheck(pl.Callback):
         shards = [self._batches] * trainer.world_size
         if trainer.world_size > 1:
             dist.all_gather_object(shards, self._batches)
-        columns = zip(*(batch for shard in shards for batch in shard), strict=True)
-        parts = [torch.cat(column)[: self.max_items] for column in columns]
-        if trainer.sanity_checking or not parts or len(parts[0]) < FEWEST_POINTS:
+        kept = [batch for shard in shards for batch in shard]
+        if trainer.sanity_checking or not kept:
+            return
+        # A distributed sampler deals the items out in turn, so this puts a series back in order.
+        turns = [torch.arange(sum(len(batch.weights) for batch in shard)) for shard in shards]
+        order = torch.cat(turns).argsort(stable=True)[: self.max_items]
+        parts = [torch.cat(column)[order] for column in zip(*kept, strict=True)]
+        if not parts[-1].sum().square() > (FEWEST_POINTS - 1e-3) * parts[-1].square().sum():
+            warnings.warn(
+                "CalibrationCheck has too few labels, or too uneven weights", stacklevel=1
+            )
             return
         generator = torch.Generator().manual_seed(0)
         result = judge_residuals(Residuals._make(parts), torch.float32, generator, self.dependent)

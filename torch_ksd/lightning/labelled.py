@@ -23,7 +23,10 @@ class _LabelledTable(InMemoryDataModule):
         self, path: str | Path, names: Sequence[str], options: dict[str, Any] | None
     ) -> Table:
         """Set the labels, and give the rows that have one."""
-        found, table = read_announced(path, options), read_table(Path(path), has_names(names))
+        found, table = (
+            read_announced(path, {"ignore": names, **(options or {})}),
+            read_table(Path(path), has_names(names)),
+        )
         self.labels, self.manifold = found.points.float(), found.manifold
         return table.select(np.isin(table.lines, found.lines.numpy()))
 
@@ -147,6 +150,8 @@ class PoseImageDataModule(_LabelledTable):
 
     def _build(self, split: str) -> tuple[Tensor, ...]:
         images = self._images(split)
+        if len(images) == 0:
+            return torch.empty(0, self.channels, self.image_size, self.image_size), images.labels
         return tuple(default_collate([images[i] for i in range(len(images))]))
 
     def _loader(self, split: str) -> DataLoader:

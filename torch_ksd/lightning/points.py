@@ -50,9 +50,11 @@ class PointsDataModule(InMemoryDataModule):
         if not 0 <= val_fraction < 1:
             raise ValueError(f"val_fraction must be at least 0 and below 1, got {val_fraction}")
         self.points = (
-            points if isinstance(points, Tensor) else read_announced(points, options).points
+            read_announced(points, options).points
+            if isinstance(points, str | Path)
+            else torch.as_tensor(points)
         )
-        self.weights = torch.ones(len(self.points)) if weights is None else weights
+        self.weights = torch.ones(len(self.points)) if weights is None else torch.as_tensor(weights)
         if self.weights.shape != (len(self.points),):
             raise ValueError(f"weights must have shape ({len(self.points)},)")
         order = torch.randperm(len(self.points), generator=torch.Generator().manual_seed(seed))

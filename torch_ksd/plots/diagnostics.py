@@ -7,11 +7,14 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 from torch import Tensor
 
+from torch_ksd._tensors import uniform_like
 from torch_ksd.densities.base import Density
+from torch_ksd.gof.calibration import representatives
 from torch_ksd.gof.finite_set import FiniteSetResult
 from torch_ksd.gof.result import GofResult
 from torch_ksd.gof.witness import Witness
 from torch_ksd.kernels import spread_over
+from torch_ksd.manifolds.symmetry import SymmetryLike
 from torch_ksd.plots.distributions import DATA, MODEL, draw_points
 from torch_ksd.plots.views import views_of
 
@@ -66,7 +69,12 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
 
 
 def plot_calibration(
-    p: Density, target: Tensor, generator: torch.Generator | None = None
+    p: Density,
+    target: Tensor,
+    generator: torch.Generator | None = None,
+    *,
+    symmetry: SymmetryLike = None,
+    object_id: Tensor | None = None,
 ) -> Figure:
     """The share of labels `(n, *point)` in their densities' highest-density regions, by level.
 
@@ -79,9 +87,15 @@ def plot_calibration(
     if not present.any():
         raise ValueError("target holds no label")
     with torch.no_grad():
-        labels = p.fields.checked(p.fields.fill_missing(target, present), "target").to(p.dtype)
-        logs = p.unnormalized_log_prob(torch.cat([labels[:, None], p.sample(199, generator)], 1))
-    ranks, levels = (logs[:, 1:] > logs[:, :1]).sum(-1)[present].cpu(), np.arange(201) / 200
+        labels = p.fields.fill_missing(target, present).to(p.like())
+        labels = representatives(
+            p, p.fields.checked(labels, "target"), symmetry, object_id, generator
+        )
+        points = torch.cat([labels[:, None], p.sample(199, generator).to(labels)], 1)
+        logs = p.unnormalized_log_prob(p.fields.inspect(points)[0])
+        ties = uniform_like(logs, generator)
+        above = (logs > logs[:, :1]) | ((logs == logs[:, :1]) & (ties > ties[:, :1]))
+    ranks, levels = above.sum(-1)[present].cpu(), np.arange(201) / 200
     covered = np.concatenate([[0], np.bincount(ranks, minlength=200).cumsum() / len(ranks)])
     figure = Figure(figsize=(4.8, 4.6), layout="constrained")
     axes = figure.add_subplot(xlim=(0, 1), ylim=(0, 1), aspect=1)

@@ -25,6 +25,8 @@ def plot_poses(
     `density` is a batch of B, `target` `(B, 3, 3)`, and `images` `(B, 1, H, W)` an optional
     background. The view is down the z axis, with x to the right and y up.
     """
+    if len(density.batch_shape) != 1:
+        raise ValueError(f"density must have one batch axis, got {list(density.batch_shape)}")
     errors = angular_error(density, target).tolist()
     predicted, truth = density.mode.detach().cpu(), target.detach().cpu()
     draws = density.sample(200, generator).cpu()
@@ -35,7 +37,9 @@ def plot_poses(
     for i, error in enumerate(errors):
         panel = figure.add_subplot(rows, columns, i + 1, xticks=[], yticks=[], aspect=1)
         if images is not None:
-            panel.imshow(images[i, 0].cpu(), cmap="Greys", extent=(-1, 1, -1, 1), alpha=0.55)
+            panel.imshow(
+                images[i, 0].float().cpu(), cmap="Greys", extent=(-1, 1, -1, 1), alpha=0.55
+            )
         for axis, colour in enumerate(_AXIS_COLOURS):
             x, y = draws[i, :, :2, axis].T
             panel.scatter(x, y, s=4, color=colour, alpha=0.25, linewidths=0)

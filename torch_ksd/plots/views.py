@@ -100,7 +100,7 @@ def _widest(vectors: Callable[[Tensor], Tensor], x: Tensor, label: str) -> View:
     """The two coordinates that vary most."""
     values = vectors(x)
     if values.shape[-1] < 2:
-        return _boxed(lambda y: vectors(y).expand(*y.shape[:-1], 2), x, (label.format("x"),) * 2)
+        return _boxed(lambda y: vectors(y).expand(-1, 2), x, (label.format("x"),) * 2)
     i, j = sorted((values - values.median(0).values).abs().mean(0).topk(2).indices.tolist())
     names = "xyz" if values.shape[-1] <= 3 else range(values.shape[-1])
     return _boxed(
@@ -175,7 +175,7 @@ def views_of(manifold: geoopt.Manifold, x: Tensor, zoom: bool = True) -> list[Vi
     if isinstance(manifold, Torus):
         return [_torus_view(shape[0])]
     embed = killing_fields(manifold).embed
-    if isinstance(manifold, geoopt.Euclidean):
+    if isinstance(manifold, geoopt.Euclidean) or embed(x).shape[-1] == 1:
         return [_widest(embed, x, "{}")]
     centre = embed(x).mean(0)
     axes = torch.linalg.eigh((embed(x) - centre).T @ (embed(x) - centre))[1][:, [-1, -2]]

@@ -1,0 +1,110 @@
+"""Text files and array files as rows of points."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_ksd.data import arrays, bop
+from torch_ksd.data.conversions import DoubtError, stacked
+from torch_ksd.data.detection import Source, table_rows
+from torch_ksd.data.layouts import candidates
+from torch_ksd.data.rows import Options, Rows
+from torch_ksd.data.table_files import has_names, read_table
+from torch_ksd.data.tables import Table
+
+_W_FIRST = re.compile(r"w\W*q?x\W*q?y\W*q?z|(scalar|real|w)\W*(part\W*)?first", re.IGNORECASE)
+
+
+def _chosen(table: Table, options: Options) -> list[int] | None:
+    return None if options.columns is None else [table.index(name) for name in options.columns]
+
+
+def _is_indexed(first: Tensor) -> bool:
+    """Whether a first column counts the rows, as an index does that could pass for time stamps."""
+    return bool((first[:50] == torch.arange(len(first[:50])) + first[0]).all()) and first[0] in (
+        0,
+        1,
+    )
+
+
+def text_rows(path: Path, options: Options, ignore: Sequence[str]) -> Rows:
+    is_result = has_names(bop.RESULT_COLUMNS)
+
+    def is_header(names: list[str]) -> bool:
+        if options.columns:
+            return has_names(options.columns)(names)
+        return is_result(names) or any(
+            len(each.columns) > 1 for tier in candidates(names) for each in tier
+        )
+
+    if options.key is not None:
+        raise DoubtError("key is for .npz, .pt and .json files; a table takes columns=")
+    table = read_table(path, is_header)
+    table = table.where(options.where) if options.where else table
+    stated = options.format or options.columns
+    if options.format == "bop" or (not stated and is_result(table.header or [])):
+        return bop.result_rows(table)
+
+    def read(columns: Sequence[int], lenient: Sequence[int]) -> tuple[Tensor, dict[int, str]]:
+        values, faults = table.numbers(columns, lenient)
+        return torch.from_numpy(values), faults
+
+    def peek(columns: Sequence[int]) -> Tensor:
+        return torch.from_numpy(table.head(1000).numbers([], columns)[0])
+
+    hidden = set() if options.columns else {table.index(name) for name in ignore}
+    header = table.header and ["" if i in hidden else name for i, name in enumerate(table.header)]
+    first = torch.from_numpy(replace(table, rows=table.rows[:50]).numbers([], [0])[0][:, 0])
+    may_be_tum = not _W_FIRST.search(table.titles) and (
+        table.delimiter == " " or not _is_indexed(first)
+    )
+    lines = torch.from_numpy(table.lines)
+    return table_rows(
+        Source(header, table.width, _chosen(table, options), read, peek, lines, may_be_tum), options
+    )
+
+
+def _columns_rows(path: Path, header: list[str] | None, values: Tensor, options: Options) -> Rows:
+    def read(columns: Sequence[int], lenient: Sequence[int]) -> tuple[Tensor, dict[int, str]]:
+        return values[:, [*columns, *lenient]], {}
+
+    lines, width = torch.arange(len(values)), values.shape[1]
+    chosen = _chosen(Table(path, header, width, "", [], lines.numpy()), options)
+    source = Source(
+        header, width, chosen, read, lambda at: values[:, at], lines, not _is_indexed(values[:, 0])
+    )
+    return table_rows(source, options)
+
+
+def array_rows(path: Path, options: Options) -> tuple[Rows, torch.dtype]:
+    """With the dtype that the file had."""
+    content, name, header = arrays.load(path), "", None
+    if options.where:
+        raise DoubtError("where is for tables of text")
+    if bop.is_scene(content) and options.key is None and options.format in (None, "bop"):
+        return bop.scene_rows(content, path), torch.float64
+    if options.key is None and (table := arrays.named_columns(content)) is not None:
+        header, array = table
+    else:
+        name, array = arrays.choose_array(content, options.key, path)
+    array = array.squeeze(1) if array.dim() == 4 else array
+    if options.format == "bop" or not 1 <= array.dim() <= 3 or array.numel() == 0:
+        raise DoubtError(
+            f"an array of shape {list(array.shape)} is no sample (n, ...) of that format"
+        )
+    values = array.double().nan_to_num(torch.nan, torch.nan, torch.nan)
+    if array.dim() < 3:
+        rows = _columns_rows(path, header, values.reshape(len(values), -1), options)
+    elif options.columns is not None:
+        raise DoubtError("columns is for tables, and this is an array of matrices")
+    else:
+        converted = stacked(values, options.format, options.order)
+        rows = Rows(converted, options.format or "matrix", torch.arange(len(array)))
+    words = rows.converted.description + f", from {name}" * bool(name)
+    return replace(
+        rows, converted=rows.converted._replace(description=words), counted_as="item"
+    ), array.dtype
