@@ -116,7 +116,9 @@ def dependent_case(case: tuple[str, float], trials: int, n: int = 500) -> dict[s
         return {
             "`gof_test`": one_by_one(gof, x),
             "`dependent=True`": one_by_one(partial(gof, dependent=True), x),
-            "`composite_test`, `dependent=True`": one_by_one(partial(composite, dependent=True), x),
+            "`composite_test`, `dependent=True`": one_by_one(
+                partial(composite, dependent=True), x[:400]
+            ),
         }
 
 
