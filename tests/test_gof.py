@@ -94,6 +94,11 @@ def test_a_chosen_width_sees_ripples_that_the_default_misses(width):
     assert result.tau.median() > 4
 
 
+def test_the_default_width_sees_a_wrong_shape_about_the_right_centre():
+    A = 1 + diag(1, 1, 1)
+    assert tk.gof_test(tk.Bingham(A), tk.Bingham(A + 1).sample((9, 200))).pvalue.median() < 0.005
+
+
 def test_importance_weights_hold_the_level_and_absent_points_are_ignored():
     p, flat = member("von Mises-Fisher", 3.0), member("von Mises-Fisher", 1.5)
     x = flat.sample((200, 100))

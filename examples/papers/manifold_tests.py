@@ -1,5 +1,6 @@
 """Xu and Matsuda, "Interpretable Stein Goodness-of-fit Tests on Riemannian Manifolds"."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -79,7 +80,10 @@ def wind(quick: bool, data: Path) -> None:
         ("Sine model", tk.BivariateVonMises),
     ]:
         test = partial(tk.composite_test, family)
-        row(name, test(x).pvalue, test(spread).pvalue, test(x, dependent=True).pvalue)
+        with warnings.catch_warnings(action="ignore"):  # of its short length, which is printed
+            series = test(x, dependent=True)
+        in_order = f"{series.pvalue:.3f}, worth {series.effective_size:.0f} days"
+        row(name, test(x).pvalue, test(spread).pvalue, in_order)
 
     def independence(x: torch.Tensor) -> torch.Tensor:
         """True pairs from a third of the days, against pairs made of two other days each."""

@@ -61,10 +61,10 @@ def stochastic_gradient(quick: bool) -> None:
 
 def arma_models(actions: int, repeats: int) -> tuple[geoopt.Manifold, Tensor]:
     """Sequences z ← Az + v, f = Cz + w, each as the U, V and Σ of its features' SVD."""
-    C = tk.Uniform(STIEFEL, (20, 3), dtype=torch.float64).sample(1) + 0.05 * torch.randn(
-        actions, 20, 3
-    )
-    A = torch.diag(torch.tensor([0.99, 0.95, 0.85])) + 0.01 * torch.randn(actions, 3, 3)
+    C = tk.Uniform(STIEFEL, (20, 3)).sample(1) + 0.05 * torch.randn(actions, 20, 3)
+    spin = torch.tensor([[0.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+    tempo = torch.linspace(0.3, 0.45, actions).view(-1, 1, 1)
+    A, C = 0.98 * torch.linalg.matrix_exp(tempo * spin), C.double() * torch.tensor([1, 0.6, 0.3])
     z, frames = torch.ones(actions, repeats, 3), []
     for _ in range(40):
         frames.append(z.double() @ C.mT + 0.05 * torch.randn(actions, repeats, 20))

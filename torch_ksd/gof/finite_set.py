@@ -12,13 +12,14 @@ from torch_ksd.gof.features import Features, Moments
 from torch_ksd.gof.goodness import read_tested
 from torch_ksd.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
-from torch_ksd.gof.widths import DEFAULT_WIDTH, sharpness_grid, split_rows
+from torch_ksd.gof.widths import sharpness_grid, split_rows
 from torch_ksd.gof.witness import Witness
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds._pairs import squared_distances
 from torch_ksd.stein.operators import check_operator
 from torch_ksd.stein.sample import Sample
 
+_WIDEST = 1.0  # the least default τ, times the sample's mean squared distance
 _CANDIDATES, _STEPS, _STEP_WIDTHS = 128, 20, 0.1
 
 
@@ -111,7 +112,7 @@ def finite_set_test(
         raise TypeError(f"locations must be a number or points, got {type(locations).__name__}")
     sample, like = read_tested(p, x, weights, log_weights)
     with full_precision(x):
-        tested = whole = Features.of(p, sample, kernel, DEFAULT_WIDTH, order)
+        tested = whole = Features.of(p, sample, kernel, _WIDEST, order)
         if not isinstance(locations, Tensor):
             if locations < 1:
                 raise ValueError(f"locations must be at least 1, got {locations}")

@@ -92,7 +92,7 @@ def gof_test(
     Args:
         x: Points `(..., n, *point)`; leading axes are separate tests.
         weights: Importance ratios, not counts; or their logarithms as `log_weights`.
-        kernel: By default a Gaussian whose τ is one over the sample's mean squared distance.
+        kernel: By default a Gaussian whose τ is 2.5 over the sample's mean squared distance.
         width: `"fixed"` takes the kernel as it is. The others try it from twice to an eighth as
             wide: `"split"` picks the most powerful on 30% of the points and tests the rest, and
             `"aggregate"` combines all, with −log of the least p-value as the statistic.

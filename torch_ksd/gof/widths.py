@@ -6,7 +6,9 @@ from torch import Tensor
 from torch_ksd.gof.resampling import FEWEST_POINTS
 from torch_ksd.gof.result import tail_shares
 
-DEFAULT_WIDTH = 1.0  # the default τ, times the sample's mean squared distance
+# The default τ, times the sample's mean squared distance. At 1 the mean score drowns the rest,
+# and a wrong shape about the right centre goes unseen. At 4 a wrong centre is seen half as often.
+DEFAULT_WIDTH = 2.5
 _SHARPNESS = (0.25, 1.0, 4.0, 16.0, 64.0)
 _TRAINING_SHARE, _MOST_TRAINING = 0.3, 8192
 
