@@ -14,7 +14,7 @@ from torch_ksd.gof.resampling import (
     spectral_values,
 )
 from torch_ksd.gof.result import GofResult, conclude
-from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid, split_rows
+from torch_ksd.gof.widths import aggregated, default_width, sharpness_grid, split_rows
 from torch_ksd.kernels import Kernel
 from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
 from torch_ksd.stein.blocks import accumulator
@@ -92,7 +92,8 @@ def gof_test(
     Args:
         x: Points `(..., n, *point)`; leading axes are separate tests.
         weights: Importance ratios, not counts; or their logarithms as `log_weights`.
-        kernel: By default a Gaussian whose τ is 2.5 over the sample's mean squared distance.
+        kernel: By default a Gaussian whose τ is 2.5 over the sample's mean squared distance,
+            and less in proportion below 100 points.
         width: `"fixed"` takes the kernel as it is. The others try it from twice to an eighth as
             wide: `"split"` picks the most powerful on 30% of the points and tests the rest, and
             `"aggregate"` combines all, with −log of the least p-value as the statistic.
@@ -115,7 +116,10 @@ def gof_test(
         raise ValueError('dependent points and width="aggregate" need null="wild"')
     sample, like = read_tested(p, x, weights, log_weights)
     with full_precision(x):
-        stein, shares = AdaptiveKernel(p.fields, kernel, DEFAULT_WIDTH), sample.weights
+        stein, shares = (
+            AdaptiveKernel(p.fields, kernel, default_width(sample.x.shape[1])),
+            sample.weights,
+        )
         if order == 0:
             gram, factors = _against_draws(p, stein, sample, like, generator)
         else:

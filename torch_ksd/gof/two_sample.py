@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_ksd._tensors import full_precision
 from torch_ksd.gof.resampling import check_choice, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
-from torch_ksd.gof.widths import DEFAULT_WIDTH, aggregated, sharpness_grid
+from torch_ksd.gof.widths import aggregated, default_width, sharpness_grid
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
@@ -47,7 +47,7 @@ def two_sample_test(
     pooled = pooled.reshape(-1, *pooled.shape[axis:]).to(accumulator(x))
     with full_precision(x):
         stein, ones = (
-            AdaptiveKernel(fields, kernel, DEFAULT_WIDTH),
+            AdaptiveKernel(fields, kernel, default_width(n + m)),
             pooled.new_ones(pooled.shape[:2]),
         )
         factors = stein.factor_weights(pooled, ones).expand(len(pooled), -1)

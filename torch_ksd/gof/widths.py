@@ -6,11 +6,17 @@ from torch import Tensor
 from torch_ksd.gof.resampling import FEWEST_POINTS
 from torch_ksd.gof.result import tail_shares
 
-# The default τ, times the sample's mean squared distance. At 1 the mean score drowns the rest,
-# and a wrong shape about the right centre goes unseen. At 4 a wrong centre is seen half as often.
-DEFAULT_WIDTH = 2.5
 _SHARPNESS = (0.25, 1.0, 4.0, 16.0, 64.0)
 _TRAINING_SHARE, _MOST_TRAINING = 0.3, 8192
+
+
+def default_width(n: int) -> float:
+    """The default τ, times the sample's mean squared distance.
+
+    At 1 the mean score drowns the rest, and a wrong shape about the right centre goes unseen. At 4
+    a wrong centre is seen half as often. A small sample can show little but a wrong centre.
+    """
+    return 2.5 * min(1.0, n / 100)
 
 
 def sharpness_grid(like: Tensor) -> Tensor:
