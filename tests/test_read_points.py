@@ -157,7 +157,7 @@ def test_prose_in_a_comment_and_a_row_of_totals_are_not_misread(tmp_path):
 def test_odd_first_rows_are_neither_lost_nor_invented(tmp_path):
     for content, count, skipped in [
         ("site,dec,inc\n#1,100,50\nS2,120,40\n", 2, 0),
-        ("A,12.5,\nB,120,40\nC,110,45 # odd, that\n", 2, 1),
+        ("A,12.5,\nB,120,40\nC,110,45 # odd, that\nD,90,9\n", 3, 1),
         (",0,1\n0,100.5,50.5\n1,120.5,40.5\n", 2, 0),
     ]:
         found = read(tmp_path, content, format="decinc", columns=[1, 2], skip_invalid=True)

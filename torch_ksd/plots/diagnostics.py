@@ -51,8 +51,8 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
             row.colorbar(dots, ax=axes, label=label, shrink=0.8)
         else:
             shading = axes.pcolormesh(
-                *grid.unbind(-1),
-                excess,
+                *grid.permute(2, 0, 1).numpy(),
+                excess.numpy(),
                 cmap="RdBu_r",
                 vmin=-top,
                 vmax=top,

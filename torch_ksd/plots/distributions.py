@@ -62,8 +62,8 @@ def draw_distribution(
     if view.point_at is not None and p is not None:
         axes, (grid, density) = view.axes(figure), _relative_density(p, view)
         shading = axes.pcolormesh(
-            *grid.unbind(-1),
-            density,
+            *grid.permute(2, 0, 1).numpy(),
+            density.numpy(),
             cmap="Blues",
             norm=PowerNorm(0.5, 0, 1.5),  # so that a low, broad mode shows beside a sharp one
             shading="gouraud",
