@@ -118,6 +118,10 @@ def test_dependent_signs_hold_the_level_where_plain_ones_do_not():
         tk.gof_test(NORMAL, autoregressive(1, 100, 0.98)[0], dependent=True)
 
 
+def test_dependence_too_faint_to_be_seen_is_still_allowed_for():
+    assert "flip at rate 0.05" in tk.gof_test(NORMAL, NORMAL.sample(500), dependent=True).method
+
+
 def test_dependence_is_seen_through_gaps_and_in_any_column():
     x, weights = autoregressive(1, 600, 0.8)[0], torch.arange(600) % 2
     gapped = tk.gof_test(

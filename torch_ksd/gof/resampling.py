@@ -51,6 +51,11 @@ def present_rows(weights: Tensor) -> Tensor | slice:
     return slice(None) if used.all() else used
 
 
+def _faintest(n: int) -> float:
+    """The least autocorrelation that n points tell from none."""
+    return min(3.3 / n**0.5, 0.9)
+
+
 def autocorrelation_time(values: Tensor) -> Tensor:
     """How many steps of each series `(B, n, D)` are worth one independent point, `(B,)`.
 
@@ -67,7 +72,7 @@ def autocorrelation_time(values: Tensor) -> Tensor:
     pairs = correlations.unflatten(1, (-1, 2)).sum(2)
     times = 2 * (pairs * (pairs > 0).cummin(1).values).sum(1) - 1
     return (
-        torch.where(correlations[:, 1:3].amax(1) > 3.3 / n**0.5, times, 1.0).amax(-1).clamp_min(1)
+        torch.where(correlations[:, 1:3].amax(1) > _faintest(n), times, 1.0).amax(-1).clamp_min(1)
     )
 
 
@@ -102,8 +107,9 @@ class Signs(NamedTuple):
                 "the p-value to be trusted",
                 stacklevel=4,
             )
+        time = max(time, (1 + _faintest(n)) / (1 - _faintest(n)))  # which could have gone unseen
         # Each change of sign cuts the covariance across it: a share flip·(τ − 1/τ) of the variance.
-        flip = max(_VARIANCE_LOST / max(time - 1 / time, 1e-9), _FEWEST_FLIPS / n)
+        flip = max(_VARIANCE_LOST / (time - 1 / time), _FEWEST_FLIPS / n)
         return cls(resamples, min(flip, 0.5), times, generator)
 
     @property
