@@ -337,3 +337,21 @@ def test_a_group_from_a_basis_agrees_with_the_built_in_one_and_knows_its_members
     grams = [tk.stein_gram(quadratic_density(m, a, b), x, kernel) for m in (group, space.manifold)]
     assert_close(*grams)
     assert not group.check_point_on_manifold(x * torch.tensor([1.2, 1.2, 1]))
+
+
+@pytest.mark.parametrize(
+    ("manifold", "shape"),
+    [(tk.Grassmann(), (20, 8)), (geoopt.Stiefel(), (9, 6)), (tk.SO(7), (7, 7)), (tk.Torus(), (8,))],
+)
+def test_the_default_kernel_puts_uniform_points_at_a_mean_squared_distance_of_six(manifold, shape):
+    fields, x = tk.killing_fields(manifold), tk.Uniform(manifold, shape).sample(1000)
+    tau = fields.default_weights(x, torch.ones(1000))[0]
+    assert tau * 2 * fields.embed(x).var(0).sum() == pytest.approx(6, rel=0.02)
+
+
+@pytest.mark.parametrize("angle", [1e-3, 0.0199, 0.0201])
+def test_distances_on_the_sphere_are_exact_on_both_sides_of_their_series(angle):
+    turns = torch.tensor([-angle, angle], dtype=torch.float64) / 2
+    x, y = torch.stack([turns.cos(), turns.sin()], -1)
+    found = tk.killing_fields(geoopt.Sphere()).squared_distance(x, y)
+    assert found.item() == pytest.approx(angle**2, rel=1e-14, abs=0)

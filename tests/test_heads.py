@@ -207,3 +207,9 @@ def test_any_family_is_a_head_with_one_label_an_item(manifold, family):
     assert (
         z_scores(value_and_gradient(loss, output.expand(5000, 9) + 0.2, labels)[1]).max() > SIGMAS
     )
+
+
+def test_the_gaussian_heads_outputs_mean_what_stored_networks_learnt():
+    p = tk.KSDLoss(tk.Gaussian).density(torch.tensor([[1.0, 2, 0.75, 3, 0]]))  # exp asinh 0.75 = 2
+    assert_close(p.mean, torch.tensor([[1.0, 2]]))
+    assert_close(p.precision_root, torch.tensor([[[2.0, 0], [6, 1]]]))
