@@ -12,6 +12,7 @@ from tests.helpers import diag, rotations, turn
 from tests.spaces import SPACES
 from tests.test_gof import assert_uniform
 from tests.test_lightning import loader, trainer
+from torch_ksd.gof.features import Moments
 from torch_ksd.lightning import CalibrationCheck, PoseModule
 
 MODEL, TOP = tk.VonMisesFisher(vector(2, 0, 0)), vector(0.6, 0.8, 0)
@@ -113,3 +114,14 @@ def test_the_callback_logs_whether_a_network_is_calibrated():
     (right,) = runner.validate(module, loader(inputs, labels, batch_size=64), verbose=False)
     (wrong,) = runner.test(module, loader(3 * inputs, labels, batch_size=64), verbose=False)
     assert right["val_calibration_pvalue"] > 0.002 > wrong["test_calibration_pvalue"]
+
+
+def test_the_power_criterion_is_a_u_statistic_over_its_deviation():
+    f, w = torch.randn(30, 1, 4).double() + 0.5, torch.rand(30).double().softmax(0)
+    moments = Moments.of(zip(w.split(20), f.split(20), strict=True))
+    mean, shares = w @ f[:, 0], w[:, None] * f[:, 0]
+    spread = shares - w[:, None] * mean
+    assert_close(moments.scatter[0], spread.T @ spread)
+    variance = 4 * (spread @ mean).square().sum() + 2 * (spread @ spread.T).square().sum()
+    pairs = (shares @ shares.T).fill_diagonal_(0).sum()
+    assert_close(moments.power(w.new_zeros(()))[0], pairs / variance.sqrt())

@@ -10,6 +10,7 @@ from tests.families import turned, vector
 from tests.helpers import diag, turn
 from tests.spaces import SPD
 from torch_ksd.data.table_files import read_columns
+from torch_ksd.estimation.em import _Normalisers
 
 
 def test_an_overlapping_mixture_of_rotations_is_recovered_from_a_poor_start():
@@ -81,3 +82,30 @@ def test_a_principal_geodesic_is_recovered_from_a_rough_start():
     assert_close(fit.model.directions[0], vector(0.5, 0, 0), atol=0.08, rtol=0)
     assert fit.model.sigma.item() == pytest.approx(0.15, abs=0.025)
     assert start.sigma.item() == pytest.approx(0.3)
+
+
+def test_bridge_sampling_gives_the_ratio_of_known_normalisers():
+    broad = tk.VonMisesFisher(vector(1, 0, 0))
+    estimates = _Normalisers(broad)
+    for theta in [(0, 20, 0), (0, 22, 1)]:  # the second reuses the first's draws
+        p = tk.VonMisesFisher(vector(*theta))
+        # The standard error with 4,096 draws a side is about 0.04.
+        assert abs(estimates(0, p) - (p.log_normalizer - broad.log_normalizer)) < 0.18
+
+
+class UnknownPrior(tk.LatentModel):
+    def __init__(self):
+        super().__init__()
+        self.logits = torch.nn.Parameter(vector(0, 0))
+
+    def conditionals(self):
+        return tk.VonMisesFisher(20 * diag(1, 1))
+
+    def log_prior(self):
+        return self.logits
+
+
+def test_a_latent_prior_is_learnt():
+    first, second = UnknownPrior().conditionals().sample(80)
+    fit = tk.latent_ksd_em(UnknownPrior(), torch.cat([first[:20], second]))
+    assert_close(fit.model.logits.softmax(0), vector(0.2, 0.8), atol=0.02, rtol=0)

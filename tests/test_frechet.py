@@ -109,3 +109,12 @@ def test_k_means_separates_clusters(space):
 def test_k_means_needs_enough_distinct_points():
     with pytest.raises(ValueError, match="fewer than 3 distinct"):
         tk.k_means(tk.SO(3), rotations(2).repeat(5, 1, 1), 3)
+
+
+def test_steps_are_shortened_only_where_they_overshoot():
+    """Full steps on a wide cap converge by a constant factor each, and halved ones would stall."""
+    ring = torch.linspace(0, 2 * torch.pi, 9, dtype=torch.float64)[:-1]
+    x = torch.stack([0.99 * ring.cos(), 0.99 * ring.sin(), (0 * ring + 1 - 0.99**2).sqrt()], -1)
+    result = tk.frechet_mean(geoopt.Sphere(), x)
+    assert result.steps < 35
+    assert result.mean[2] > 1 - 1e-12

@@ -266,3 +266,8 @@ def test_bad_calls_are_named():
         tk.mksde("fisher", rotations(9))
     with pytest.raises(ValueError, match="is on the"):
         tk.mksde(tk.MatrixFisher, rotations(9), manifold=tk.Grassmann())
+
+
+def test_projecting_through_a_proposal_divides_it_out():
+    q, proposal = tk.VonMisesFisher(vector(4, 0, 0)), tk.VonMisesFisher(vector(2, 1, 0))
+    assert tk.project(q, tk.VonMisesFisher, 1000, proposal).confidence_level(q) < 1 - 1e-5
