@@ -112,9 +112,9 @@ def test_k_means_needs_enough_distinct_points():
 
 
 def test_steps_are_shortened_only_where_they_overshoot():
-    """Full steps on a wide cap converge by a constant factor each, and halved ones would stall."""
+    """Around a ring of radius r a full step leaves r^2 / 6 of the error; a half step, half."""
     ring = torch.linspace(0, 2 * torch.pi, 9, dtype=torch.float64)[:-1]
-    x = torch.stack([0.99 * ring.cos(), 0.99 * ring.sin(), (0 * ring + 1 - 0.99**2).sqrt()], -1)
+    x = torch.stack([0.3 * ring.cos(), 0.3 * ring.sin(), (0 * ring + 1 - 0.3**2).sqrt()], -1)
     result = tk.frechet_mean(geoopt.Sphere(), x)
-    assert result.steps < 35
-    assert result.mean[2] > 1 - 1e-12
+    assert result.steps <= 8
+    assert result.mean[:2].norm() < 1e-9
