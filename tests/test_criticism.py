@@ -61,10 +61,8 @@ def predictions(n, pose=False):
     F, mean = k * rotations(n) @ diag(1, 0.5, 0.1), 1000 * torch.randn(n, 3).double()
 
     def scaled(factor, shift_factor=1):
-        p, shift = (
-            tk.MatrixFisher(factor * F),
-            tk.Gaussian(mean, diag(9e3, 1, 4) / k * shift_factor),
-        )
+        p = tk.MatrixFisher(factor * F)
+        shift = tk.Gaussian(mean, diag(9e3, 1, 4) / k * shift_factor)
         return tk.RotationTranslation(p, shift) if pose else p
 
     return scaled
@@ -107,10 +105,8 @@ def test_the_callback_logs_whether_a_network_is_calibrated():
     module = PoseModule(torch.nn.Linear(9, 9))
     torch.nn.init.eye_(module.backbone.weight), torch.nn.init.zeros_(module.backbone.bias)
     inputs = 20 * rotations(300).float().flatten(1)
-    labels, runner = (
-        module.loss.density(inputs).sample(),
-        trainer(callbacks=[CalibrationCheck(250)]),
-    )
+    labels = module.loss.density(inputs).sample()
+    runner = trainer(callbacks=[CalibrationCheck(250)])
     (right,) = runner.validate(module, loader(inputs, labels, batch_size=64), verbose=False)
     (wrong,) = runner.test(module, loader(3 * inputs, labels, batch_size=64), verbose=False)
     assert right["val_calibration_pvalue"] > 0.002 > wrong["test_calibration_pvalue"]

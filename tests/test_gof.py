@@ -172,10 +172,8 @@ def test_the_two_sample_test_is_scipys_permutation_test():
 
 
 def test_correcting_for_the_fit_gives_power_that_the_printed_test_lacks():
-    x, test = (
-        tk.Cayley(diag(1, 1, 1), 1.0).sample((15, 500)),
-        partial(tk.composite_test, tk.MatrixFisher),
-    )
+    x = tk.Cayley(diag(1, 1, 1), 1.0).sample((15, 500))
+    test = partial(tk.composite_test, tk.MatrixFisher)
     corrected, printed = test(x), test(x, null="uncorrected", kernel=tk.GaussianKernel())
     assert corrected.pvalue.median() < 0.01 < printed.pvalue.median()
     assert_close(corrected.density.F, tk.mksde(tk.MatrixFisher, x).density.F)

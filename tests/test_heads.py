@@ -198,10 +198,8 @@ def test_a_symmetric_copy_of_a_pose_gives_the_same_loss(symmetry):
     ],
 )
 def test_any_family_is_a_head_with_one_label_an_item(manifold, family):
-    loss, output = (
-        tk.KSDLoss(family, manifold, smoothing=0.02, reduction="sum"),
-        rotations().reshape(1, 9),
-    )
+    loss = tk.KSDLoss(family, manifold, smoothing=0.02, reduction="sum")
+    output = rotations().reshape(1, 9)
     labels = family(output).sample(5000)[0]
     assert z_scores(value_and_gradient(loss, output.expand(5000, 9), labels)[1]).max() < SIGMAS
     assert (

@@ -28,10 +28,8 @@ def loader(*tensors, batch_size=8):
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_training_learns_key_points(precision):
     data = KeypointDataModule(train_size=8000, val_size=100, test_size=500)
-    module, runner = (
-        PoseModule(MLP(17, [64, 64]), learning_rate=1e-2),
-        trainer(max_epochs=5, precision=precision),
-    )
+    module = PoseModule(MLP(17, [64, 64]), learning_rate=1e-2)
+    runner = trainer(max_epochs=5, precision=precision)
     runner.fit(module, data)
     (result,) = runner.test(module, data, verbose=False)
     assert result["test_median_error"] < 15  # a guess is off by 132°
@@ -41,12 +39,10 @@ def test_training_learns_key_points(precision):
 def test_logged_values_are_those_of_the_whole_split():
     objects = [None, "C4", tk.Symmetry(continuous=True)]
     module = PoseModule(MLP(4, [8]), tk.KSDLoss(symmetry=objects))
-    x, R, w, ids = (
-        9 * torch.randn(21, 4),
-        rotations(21).float(),
-        torch.rand(21),
-        torch.arange(21) % 3,
-    )
+    x = 9 * torch.randn(21, 4)
+    R = rotations(21).float()
+    w = torch.rand(21)
+    ids = torch.arange(21) % 3
     R[:9], w[:9] = math.nan, 0
     (result,) = trainer().validate(module, loader(x, R, w, ids), verbose=False)
     for name, measure in [

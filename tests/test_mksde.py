@@ -180,11 +180,9 @@ class Energy(nn.Module):
 
 
 def test_a_module_with_a_manifold_parameter_reaches_the_minimum():
-    p, module, kernel = (
-        tk.MatrixFisher(6 * tk.SO(3).expmap(diag(1, 1, 1), torch.randn(3, 3).double())),
-        Energy(),
-        tk.GaussianKernel(0.5),
-    )
+    p = tk.MatrixFisher(6 * tk.SO(3).expmap(diag(1, 1, 1), torch.randn(3, 3).double()))
+    module = Energy()
+    kernel = tk.GaussianKernel(0.5)
     x = p.sample(300)
     result = tk.mksde(module, x, manifold=tk.SO(3), kernel=kernel)
 

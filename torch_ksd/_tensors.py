@@ -130,3 +130,11 @@ def matrix_exp(a: Tensor) -> Tensor:
 def flatten_batch(x: Tensor, ndim: int) -> Tensor:
     """`x` with its first `ndim` axes made one."""
     return x.unsqueeze(0) if ndim == 0 else x.flatten(0, ndim - 1)
+
+
+def spread_over(points: Tensor, count: int) -> Tensor:
+    """At most `count` points. Golden-ratio steps cannot fall into step with periodic data."""
+    if len(points) <= count:
+        return points
+    steps = torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2
+    return points[(steps % 1 * len(points)).long()]

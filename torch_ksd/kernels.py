@@ -6,6 +6,7 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
+from torch_ksd._tensors import spread_over
 from torch_ksd.manifolds.fields import killing_fields
 
 Scales = Sequence[float] | Tensor | None
@@ -160,14 +161,6 @@ class MaternKernel(Kernel):
 def check_kernel(kernel: Kernel | None) -> None:
     if kernel is not None and not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a Kernel such as GaussianKernel(tau=1.0), got {kernel!r}")
-
-
-def spread_over(points: Tensor, count: int) -> Tensor:
-    """At most `count` points. Golden-ratio steps cannot fall into step with periodic data."""
-    if len(points) <= count:
-        return points
-    steps = torch.arange(count, dtype=torch.float64) * (5**0.5 - 1) / 2
-    return points[(steps % 1 * len(points)).long()]
 
 
 def median_heuristic(manifold: geoopt.Manifold, x: Tensor) -> float:

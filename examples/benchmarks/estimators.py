@@ -107,10 +107,8 @@ def coverage(quick: bool) -> None:
 
 
 def speed(quick: bool) -> None:
-    row, p = (
-        table("Samples", "n", "MKSDE seconds", "Exact MLE seconds"),
-        tk.MatrixFisher(diag(25, 5, 1)),
-    )
+    row = table("Samples", "n", "MKSDE seconds", "Exact MLE seconds")
+    p = tk.MatrixFisher(diag(25, 5, 1))
     for batch, repeats in [(1, 15), (2 if quick else 1000, 1)]:
         x = p.sample((batch, 500))
         row(
@@ -128,10 +126,8 @@ def speed(quick: bool) -> None:
 
 def mixture(quick: bool) -> None:
     """Weights 0.3 and 0.7, concentrations 5 and 10, modes 0.9 rad apart, from a poor start."""
-    row, fields = (
-        table("Sample", "Lighter weight", "Mode errors (°)", "Steps"),
-        tk.killing_fields(tk.SO(3)),
-    )
+    row = table("Sample", "Lighter weight", "Mode errors (°)", "Steps")
+    fields = tk.killing_fields(tk.SO(3))
     turns = torch.tensor([[0, 0, 0], [0.9, 0, 0], [0.5, 0, 1], [-1, 1, 0]], dtype=torch.float64)
     R = fields.flow(diag(1, 1, 1), 2**0.5 * turns)
     truth = tk.Mixture([tk.MatrixFisher(5 * R[0]), tk.MatrixFisher(10 * R[1])], [0.3, 0.7])

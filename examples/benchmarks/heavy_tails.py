@@ -16,9 +16,8 @@ def evaluate(p: tk.Density, test: Split) -> list[float]:
     labels = test[1]
     errors = tk.metrics.angular_error(p, labels)
     # A label is in the 90% region if it is more likely than a tenth of 199 draws.
-    rank = (p.unnormalized_log_prob(p.sample(199)) < p.unnormalized_log_prob(labels[:, None])).sum(
-        1
-    )
+    drawn, own = (p.unnormalized_log_prob(x) for x in (p.sample(199), labels[:, None]))
+    rank = (drawn < own).sum(1)
     values = errors.mean(), errors.median(), (rank >= 20).float().mean(), p.log_prob(labels).mean()
     return [value.item() for value in values]
 

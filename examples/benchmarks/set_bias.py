@@ -15,11 +15,9 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     labels = 512 if parser.parse_args().quick else 65_536
     torch.manual_seed(0)
-    loss, eye, sizes = (
-        tk.KSDLoss(smoothing=None),
-        torch.eye(3, dtype=torch.float64),
-        (2, 8, 32, 128),
-    )
+    loss = tk.KSDLoss(smoothing=None)
+    eye = torch.eye(3, dtype=torch.float64)
+    sizes = (2, 8, 32, 128)
     print("Best κ over true κ, for F = κI\n")
     print("| True κ | " + " | ".join(f"m = {m}" for m in sizes) + " |\n" + "|---" * 5 + "|")
     for kappa in (1, 10, 100):

@@ -48,7 +48,7 @@ def figure_1(quick: bool) -> None:
 def stochastic_gradient(quick: bool) -> None:
     """Distances from the batch mean of 100 frames, over 20 samples. The step is 1/t."""
     passes = [1] if quick else [1, 20, 60]
-    row = table("Variance", "StiFME, one pass", *(f"SGD, {count} passes" for count in passes))
+    row = table("Variance", "StiFME, one pass", *(f"SGD, pass {count}" for count in passes))
     for variance in (0.05, 0.29):
         x = scattered((2 if quick else 20, 100), variance)
         batch, descent = tk.frechet_mean(STIEFEL, x).mean, tk.InductiveMean(STIEFEL)

@@ -103,10 +103,8 @@ def errors_against(
     if n != truth.manifold.n:
         raise ValueError("the two files' points differ in dimension")
     if estimate.ids is not None and truth.ids is not None:
-        how, (rows, partners) = (
-            "BOP ids, best score first",
-            _by_ids(estimate, truth, estimate.ids, truth.ids),
-        )
+        how = "BOP ids, best score first"
+        rows, partners = _by_ids(estimate, truth, estimate.ids, truth.ids)
     elif estimate.times is not None and truth.times is not None:
         how, (rows, partners) = "time stamp", _by_time(estimate.times, truth.times, max_gap)
         clock = estimate.times[rows]

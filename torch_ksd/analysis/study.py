@@ -7,6 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_ksd._tensors import spread_over
 from torch_ksd.data.cells import key
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.composite import Mixture
@@ -16,7 +17,6 @@ from torch_ksd.estimation.models import FAMILIES
 from torch_ksd.gof.composite import composite_test
 from torch_ksd.gof.resampling import FEWEST_POINTS, autocorrelation_time
 from torch_ksd.gof.result import CompositeResult
-from torch_ksd.kernels import spread_over
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.manifolds.se import SE, split_pose
 from torch_ksd.manifolds.so import SO

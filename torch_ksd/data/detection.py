@@ -179,10 +179,8 @@ def table_rows(source: Source, options: Options) -> Rows:
             raise DoubtError(
                 f'format="{fixed}" takes {size or "8 or more"} columns, not {len(chosen)}'
             )
-        layout, clock = (
-            layout._replace(order=options.order or layout.order),
-            chosen[:1] if timed else clock,
-        )
+        layout = layout._replace(order=options.order or layout.order)
+        clock = chosen[:1] if timed else clock
     columns, order = _ordering(layout, [chosen[i] for i in layout.columns], options)
     kind = "matrix" if layout.format == "pose" else layout.format
     unit = _unit([names[i] for i in columns], options.unit) if kind in ANGULAR else None

@@ -25,10 +25,7 @@ def _chosen(table: Table, options: Options) -> list[int] | None:
 
 def _is_indexed(first: Tensor) -> bool:
     """Whether a first column counts the rows, as an index does that could pass for time stamps."""
-    return bool((first[:50] == torch.arange(len(first[:50])) + first[0]).all()) and first[0] in (
-        0,
-        1,
-    )
+    return first[0] in (0, 1) and bool((first[:50].diff() == 1).all())
 
 
 def text_rows(path: Path, options: Options, ignore: Sequence[str]) -> Rows:

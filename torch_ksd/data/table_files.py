@@ -134,10 +134,8 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool]) -> Table:
     if header is not None and kept:
         units = _names(lines[kept[0]], delimiter)
         if len(units) == len(header) and _is_units(units):
-            header, kept = (
-                [f"{a} [{b.strip('[]()')}]" for a, b in zip(header, units, strict=True)],
-                kept[1:],
-            )
+            header = [f"{a} [{b.strip('[]()')}]" for a, b in zip(header, units, strict=True)]
+            kept = kept[1:]
     if not kept:
         raise ValueError(f"{path} has a header but no rows")
     rows = [lines[i] for i in kept]

@@ -34,10 +34,8 @@ def rejection_sample(
         found, first = (uniform.log() < log_acceptance).view(len(pending), tries).max(1)
         chosen = torch.arange(len(pending), device=device) * tries + first
         draws[pending[found]] = candidates[chosen[found]]
-        proposed, expected = (
-            proposed + len(candidates),
-            expected + log_acceptance.exp().nansum().item(),
-        )
+        proposed += len(candidates)
+        expected += log_acceptance.exp().nansum().item()
         if proposed >= _EVIDENCE:
             if expected < _LEAST_ACCEPTANCE * proposed:
                 raise NoExactSampler

@@ -49,11 +49,9 @@ class Density:
         self.manifold = manifold
         self.fields = killing_fields(manifold)
         self._log_prob, self._mode, self._precision = log_prob, mode, precision
-        self.batch_shape, self.dtype, self.device = (
-            torch.Size(),
-            torch.get_default_dtype(),
-            torch.get_default_device(),
-        )
+        self.batch_shape = torch.Size()
+        self.dtype = torch.get_default_dtype()
+        self.device = torch.get_default_device()
         if isinstance(log_prob, torch.nn.Module) and (weights := list(log_prob.parameters())):
             self.dtype, self.device = weights[0].dtype, weights[0].device
         if mode is not None:
@@ -192,9 +190,10 @@ class Density:
             total = self.unnormalized_log_prob(point).sum()
             if not total.requires_grad:
                 return None
-            return torch.autograd.grad(total, point, create_graph=create_graph, allow_unused=True)[
-                0
-            ]
+            (slope,) = torch.autograd.grad(
+                total, point, create_graph=create_graph, allow_unused=True
+            )
+            return slope
 
     def _gradient_by_transform(self, x: Tensor) -> Tensor | None:
         """Plain autograd works neither on inference-mode tensors nor inside `torch.func`."""

@@ -56,10 +56,8 @@ class ExponentialDensity(Parametric):
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
         x, theta = self.against(x, "theta")
-        statistic, batch = (
-            in_own_dtype(self.family.zeta, x),
-            x.shape[: x.dim() - self.fields.point_ndim],
-        )
+        statistic = in_own_dtype(self.family.zeta, x)
+        batch = x.shape[: x.dim() - self.fields.point_ndim]
         if statistic.shape != (*batch, theta.shape[-1]):
             raise ValueError(
                 f"zeta must map x {list(x.shape)} to {[*batch, theta.shape[-1]]} to match theta, "

@@ -30,10 +30,8 @@ class RiemannianNormal(Parametric):
 
     def __init__(self, manifold: geoopt.Manifold, mean: Tensor, sigma: Parameter) -> None:
         fields = killing_fields(manifold)
-        mean, sigma = (
-            fields.checked(parameter(mean, 1, "mean"), "mean"),
-            parameter(sigma, 0, "sigma"),
-        )
+        mean = fields.checked(parameter(mean, 1, "mean"), "mean")
+        sigma = parameter(sigma, 0, "sigma")
         require(sigma > 0, "sigma", "positive")
         self.parameters = {"mean": fields.point_ndim, "sigma": 0}
         super().__init__(manifold, mean.shape[-fields.point_ndim :], mean=mean, sigma=sigma)

@@ -70,9 +70,8 @@ def _marginal(cos: Tensor, kappa: Tensor, coupling: Tensor) -> tuple[Tensor, Ten
     radius = (kappa[..., 1].square() + coupling.square() * (1 - cos.square()) + 1e-60).sqrt()
     scaled = torch.special.i0e(radius)
     ratio = torch.special.i1e(radius) / scaled / radius
-    return kappa[..., 0] * cos + radius + scaled.log(), kappa[
-        ..., 0
-    ] - coupling.square() * cos * ratio
+    slope = kappa[..., 0] - coupling.square() * cos * ratio
+    return kappa[..., 0] * cos + radius + scaled.log(), slope
 
 
 class BivariateVonMises(Parametric):
@@ -96,10 +95,8 @@ class BivariateVonMises(Parametric):
     @property
     def mode(self) -> Tensor:
         """`mean`, or the one of two modes that has a > 0; that offset has no gradient."""
-        kappa, coupling = (
-            self.kappa.detach().double(),
-            self.coupling.detach().double().unsqueeze(-1),
-        )
+        kappa = self.kappa.detach().double()
+        coupling = self.coupling.detach().double().unsqueeze(-1)
         squares, pull = kappa.square(), coupling.square()
         cos2 = squares * (pull + squares.flip(-1)) / (pull * (pull + squares))
         offset = torch.where(pull > kappa.prod(-1, True), cos2.sqrt().clamp_max(1).acos(), 0.0)

@@ -20,9 +20,9 @@ from torch_ksd.densities.base import Density
 from torch_ksd.densities.bingham import Bingham
 from torch_ksd.densities.composite import Mixture
 from torch_ksd.densities.family import rebuilt
+from torch_ksd.estimation.clusters import spread_seeds
 from torch_ksd.estimation.mksde import IdentificationError, fit_model, read_data
 from torch_ksd.estimation.models import Data, resolve_family
-from torch_ksd.estimation.summaries import spread_seeds
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.dense import normalised
@@ -165,12 +165,14 @@ def ksd_em(
 ) -> MixtureFit:
     """A mixture of `components` members of `family`, fitted to one sample `x` `(n, *point)`.
 
-    `family`, `weights`, `manifold`, `kernel` and `method` are as for `mksde`. It starts from
+    `weights`, `manifold`, `kernel` and `method` are as for `mksde`. It starts from
     `initial`, or from the best of `restarts` k-means seedings, and stops when a step moves the
     responsibilities by less than `tolerance` on average. If a component collapses from every
     start, it warns and fits one fewer.
     """
     require_tensors(x=x)
+    if isinstance(family, torch.nn.Module):
+        raise TypeError("a mixture needs a built-in family or an ExponentialFamily, not a module")
     if min(components, restarts, max_steps) < 1:
         raise ValueError("components, restarts and max_steps must each be at least 1")
     fields = killing_fields(resolve_family(family, x, manifold)[1])
@@ -178,10 +180,8 @@ def ksd_em(
         data, like = read_data(fields, x, weights, None)
         if like.dim() > 0:
             raise ValueError(f"ksd_em takes one sample (n, *point), got x {list(x.shape)}")
-        problem, fit = (
-            _Problem(family, data, kernel, Plan(method=method).checked(), tolerance),
-            None,
-        )
+        problem = _Problem(family, data, kernel, Plan(method=method).checked(), tolerance)
+        fit = None
         if initial is not None:
             components = len(initial.components)
             fit = problem.search([initial.responsibilities(problem.x)], max_steps)

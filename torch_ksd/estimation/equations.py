@@ -151,10 +151,8 @@ class Equations:
         basis, quadratic = self.identifiable(theta), self.quadratic(theta)
         curvature = restricted(quadratic.A, basis)
         inverse = basis @ torch.linalg.pinv(curvature, rtol=1e-13, hermitian=True) @ basis.mT
-        chunks, peak = (
-            list(self.influences(theta, quadratic)),
-            self.stein.kernel(theta.new_zeros(())),
-        )
+        chunks = list(self.influences(theta, quadratic))
+        peak = self.stein.kernel(theta.new_zeros(()))
         self_pairs = torch.zeros_like(theta)
         for x, w, h, stein, _ in chunks:
             s, S = self.scores(theta, x)

@@ -14,8 +14,7 @@ from torch_ksd.estimation.models import NARROW
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.adaptive import AdaptiveKernel
-from torch_ksd.stein.dense import normalised
-from torch_ksd.stein.sample import Sample, checked_points
+from torch_ksd.stein.sample import Sample, one_sample
 from torch_ksd.stein.statistics import statistic_of
 
 
@@ -62,10 +61,12 @@ def latent_ksd_em(
     """
     model = copy.deepcopy(model)
     p = model.conditionals()
-    x, weights = checked_points(p.fields, x.detach(), weights)
-    if weights.dim() != 1 or len(p.batch_shape) != 1:
-        raise ValueError("expected one sample (n, *point), and conditionals with one batch axis")
-    weights, stein = normalised(weights).to(p.dtype), AdaptiveKernel(p.fields, kernel, NARROW)
+    x, weights = one_sample(p.fields, x, weights)
+    if len(p.batch_shape) != 1:
+        raise ValueError(f"the conditionals must have one batch axis, got {list(p.batch_shape)}")
+    if max_steps < 1:
+        raise ValueError(f"max_steps must be at least 1, got {max_steps}")
+    weights, stein = weights.to(p.dtype), AdaptiveKernel(p.fields, kernel, NARROW)
     points = x.to(p.dtype).expand(*p.batch_shape, *x.shape)
 
     def posterior() -> Tensor:

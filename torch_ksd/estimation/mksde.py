@@ -117,11 +117,9 @@ def fit_model(
     with full_precision(data.x):
         equations = Equations(model, data, kernel, plan.method == "linear")
         if model.linear:
-            theta, converged, steps = (
-                _closed_form(equations, like),
-                torch.ones(len(data.x), dtype=torch.bool),
-                0,
-            )
+            theta = _closed_form(equations, like)
+            converged = torch.ones(len(data.x), dtype=torch.bool)
+            steps = 0
         else:
             with torch.no_grad():
                 theta, converged, steps = _gauss_newton(equations, plan, max_steps, like)
@@ -194,10 +192,8 @@ def _gauss_newton(
         trial = theta - bounded(move, theta)
         trial_value = _value(equations, trial, plan)
         better = trial_value < value
-        theta, value = (
-            torch.where(better[:, None], trial, theta),
-            torch.where(better, trial_value, value),
-        )
+        theta = torch.where(better[:, None], trial, theta)
+        value = torch.where(better, trial_value, value)
         damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-2))
     return theta, done, steps
 

@@ -36,6 +36,7 @@ from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.statistics import Plan, statistic_of
 
 _MAX_STEPS, _POINTS_AT_ONCE = 200, 1 << 13
+_UNCONVERGED = "a fit did not converge, which makes its statistic too large"
 
 
 class _Fitted(NamedTuple):
@@ -54,7 +55,7 @@ def _fit(family: object, data: Data, kernel: Kernel | None = None) -> _Fitted:
     debias, like = kernel is None and model.width == NARROW, data.x.new_empty(len(data.x))
     fit = fit_model(model, data, kernel, Plan(), _MAX_STEPS, like, debias)
     if not fit.converged.all():
-        warnings.warn("a fit did not converge, which makes its statistic too large", stacklevel=2)
+        warnings.warn(_UNCONVERGED, stacklevel=2)
     return _Fitted(fit.density, fit.density.gradient(data.x), solution_of(fit))
 
 
@@ -158,6 +159,8 @@ def composite_test(
                 weights=shares[0],
                 manifold=manifold,
             )
+            if not mixture.converged:
+                warnings.warn(_UNCONVERGED, stacklevel=3)
             density, model = mixture.density, mixture_model(family, data, mixture)
             solution, width = (Equations(model, data, None, False), model.start), model.width
             fitted = _Fitted(density, model.gradient(model.start, data.x), solution)

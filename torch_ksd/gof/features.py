@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import require_tensors
+from torch_ksd._tensors import require_tensors, spread_over
 from torch_ksd.densities.base import Density
 from torch_ksd.gof.resampling import CHUNK
-from torch_ksd.kernels import Kernel, spread_over
+from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds._pairs import along_fields, centred, squared_distances
 from torch_ksd.manifolds.fields import KillingFields
 from torch_ksd.stein.adaptive import AdaptiveKernel, stretches

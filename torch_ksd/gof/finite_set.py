@@ -40,10 +40,8 @@ def _seeds(features: Features, count: int) -> Tensor:
     """The points of the sample that are best on their own, kept a kernel's width apart."""
     candidates = features.some_points(_CANDIDATES)
     scores, chosen = features.moments(candidates).power(features.floor), []
-    scores, embedded = (
-        scores - scores.min() + 1e-9,
-        features.stretch * features.fields.embed(candidates),
-    )
+    scores = scores - scores.min() + 1e-9
+    embedded = features.stretch * features.fields.embed(candidates)
     near = features.kernel(squared_distances(embedded, embedded).clamp_min(0))
     for _ in range(count):
         chosen.append(scores.argmax())

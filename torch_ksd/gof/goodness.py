@@ -116,10 +116,8 @@ def gof_test(
         raise ValueError('dependent points and width="aggregate" need null="wild"')
     sample, like = read_tested(p, x, weights, log_weights)
     with full_precision(x):
-        stein, shares = (
-            AdaptiveKernel(p.fields, kernel, default_width(sample.x.shape[1])),
-            sample.weights,
-        )
+        stein = AdaptiveKernel(p.fields, kernel, default_width(sample.x.shape[1]))
+        shares = sample.weights
         if order == 0:
             gram, factors = _against_draws(p, stein, sample, like, generator)
         else:

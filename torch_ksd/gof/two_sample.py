@@ -46,10 +46,8 @@ def two_sample_test(
     like = pooled.new_empty(x.shape[:axis])
     pooled = pooled.reshape(-1, *pooled.shape[axis:]).to(accumulator(x))
     with full_precision(x):
-        stein, ones = (
-            AdaptiveKernel(fields, kernel, default_width(n + m)),
-            pooled.new_ones(pooled.shape[:2]),
-        )
+        stein = AdaptiveKernel(fields, kernel, default_width(n + m))
+        ones = pooled.new_ones(pooled.shape[:2])
         factors = stein.factor_weights(pooled, ones).expand(len(pooled), -1)
         gram = plain_gram(stein.kernel, stretches(fields, pooled, factors) * fields.embed(pooled))
         sides = torch.tensor([m] * n + [-n] * m, dtype=torch.int32, device=x.device)

@@ -92,10 +92,8 @@ class _EstimatorModule(RestorableModule):
     def _finish_epoch(self) -> None:
         x, weights = self._take("train")
         if not self.converged:
-            with warnings.catch_warnings():
-                warnings.filterwarnings(
-                    "ignore", "mksde did not converge"
-                )  # the next epoch goes on
+            with warnings.catch_warnings():  # an unfinished fit goes on in the next epoch
+                warnings.filterwarnings("ignore", "mksde did not converge")
                 values = self.advance(x, weights)
             self.log_dict(
                 {**values, "converged": float(self.converged)}, batch_size=1, sync_dist=True

@@ -23,10 +23,8 @@ class _LabelledTable(InMemoryDataModule):
         self, path: str | Path, names: Sequence[str], options: dict[str, Any] | None
     ) -> Table:
         """Set the labels, and give the rows that have one."""
-        found, table = (
-            read_announced(path, {"ignore": names, **(options or {})}),
-            read_table(Path(path), has_names(names)),
-        )
+        found = read_announced(path, {"ignore": names, **(options or {})})
+        table = read_table(Path(path), has_names(names))
         self.labels, self.manifold = found.points.float(), found.manifold
         return table.select(np.isin(table.lines, found.lines.numpy()))
 

@@ -30,12 +30,10 @@ class EuclideanFields(KillingFields):
         return self.embed(gradient + torch.zeros_like(x))
 
     def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
-        ex, ey, sx, sy = (
-            self.embed(x),
-            self.embed(y),
-            self.embed(x_gradient),
-            self.embed(y_gradient),
-        )
+        ex = self.embed(x)
+        ey = self.embed(y)
+        sx = self.embed(x_gradient)
+        sy = self.embed(y_gradient)
         u = squared_distances(ex, ey)
         return u, sx @ sy.mT, -2 * (difference_products(ex, ey, sx, sy) + ex.shape[-1]), -4 * u
 

@@ -51,9 +51,7 @@ class WorldSEFields(SEFields):
         return joined([turns, self.shifts.factored_terms(t, shift, weights[:, 1:], False)])
 
     def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        (R, t), spin, shift = (
-            split_pose(x),
-            coefficients[..., : -self.n],
-            coefficients[..., -self.n :],
-        )
+        R, t = split_pose(x)
+        spin = coefficients[..., : -self.n]
+        shift = coefficients[..., -self.n :]
         return make_pose(self.rotations.flow(R, spin), t + self.length_scale * shift)

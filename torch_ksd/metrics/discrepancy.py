@@ -48,9 +48,8 @@ class KSDSquared(KeepsPrecision):
         self.stein = SteinKernel(p.fields, kernel)
         # One flat float64 state, so that a process that has seen no points can still be joined.
         self.add_state("rows", [], dist_reduce_fx="cat")
-        layout = torch.zeros(
-            1 + p.fields.point_ndim, dtype=torch.long
-        )  # bytes a number, then shape
+        # The bytes of a number, then the shape of a point.
+        layout = torch.zeros(1 + p.fields.point_ndim, dtype=torch.long)
         self.add_state("layout", layout, dist_reduce_fx="max")
 
     def update(self, x: Tensor, weights: Tensor | None = None) -> None:

@@ -7,13 +7,12 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 from torch import Tensor
 
-from torch_ksd._tensors import uniform_like
+from torch_ksd._tensors import spread_over, uniform_like
 from torch_ksd.densities.base import Density
 from torch_ksd.gof.calibration import representatives
 from torch_ksd.gof.finite_set import FiniteSetResult
 from torch_ksd.gof.result import GofResult
 from torch_ksd.gof.witness import Witness
-from torch_ksd.kernels import spread_over
 from torch_ksd.manifolds.symmetry import SymmetryLike
 from torch_ksd.plots.distributions import DATA, MODEL, draw_points
 from torch_ksd.plots.views import views_of
@@ -31,11 +30,9 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
     views = views_of(witness.manifold, x, zoom)
     figure = Figure(figsize=(7.5, 4.2 * len(views)), layout="constrained")
     for row, view in zip(figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True):
-        axes, label, grid = (
-            view.axes(row),
-            "excess of data over model (standard errors)",
-            view.grid(),
-        )
+        axes = view.axes(row)
+        label = "excess of data over model (standard errors)"
+        grid = view.grid()
         excess = witness.excess(x if view.point_at is None else view.point_at(grid)).cpu()
         top = max(4.0, excess.abs().max().item())  # so that noise looks pale
         if view.is_circle:
@@ -112,10 +109,8 @@ def plot_calibration(
 def draw_null(axes: Axes, result: GofResult) -> None:
     draws, statistic = result.null_distribution.cpu().double().numpy(), result.statistic.item()
     draws = draws[np.isfinite(draws)]
-    low, high = (
-        min(draws.min(initial=statistic), statistic),
-        max(draws.max(initial=statistic), statistic),
-    )
+    low = min(draws.min(initial=statistic), statistic)
+    high = max(draws.max(initial=statistic), statistic)
     wide = low > 0 and high > 20 * low
     edges = np.geomspace(low, high, 50) if wide else np.linspace(low, high + 1e-300, 50)
     axes.hist(draws, edges.tolist(), color="0.7", label="if the model held")

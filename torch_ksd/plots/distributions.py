@@ -9,8 +9,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
+from torch_ksd._tensors import spread_over
 from torch_ksd.densities.base import Density
-from torch_ksd.kernels import spread_over
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.plots.views import View, views_of
 from torch_ksd.stein.sample import checked_points

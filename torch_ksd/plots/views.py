@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from torch_ksd.kernels import spread_over
+from torch_ksd._tensors import spread_over
 from torch_ksd.manifolds._rotations import nearest_rotation, rotation_log
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.manifolds.se import SE, split_pose

@@ -5,6 +5,7 @@ Any positive semi-definite kernel gives a valid discrepancy. With landmarks Z it
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -65,12 +66,10 @@ class _Moments:
             if self.rate:
                 sums = sums + (strip.T @ tile[0]).to(e)
             else:
-                sums = sums + torch.cat([strip.T[:count] @ tile[0], strip.T[count:] @ tile[1]]).to(
-                    e
-                )
-        outward = sums[count : 2 * count] - (sums[2 * count :].unflatten(0, (count, -1)) * z.T).sum(
-            1
-        )
+                parts = [strip.T[:count] @ tile[0], strip.T[count:] @ tile[1]]
+                sums = sums + torch.cat(parts).to(e)
+        towards = (sums[2 * count :].unflatten(0, (count, -1)) * z.T).sum(1)
+        outward = sums[count : 2 * count] - towards
         peak, slope, _ = self.profile.at(e.new_zeros(()), pieces[4:])
         diagonal = peak * scores.square().sum() - 2 * slope * tangents.square().sum()
         return [sums[:count] + 2 * (self.rate or 1.0) * outward, diagonal]
@@ -79,9 +78,7 @@ class _Moments:
         def shortcut(
             inputs: Outputs, wanted: bool
         ) -> tuple[Outputs, Callable[[Outputs], Tensor] | None]:
-            return job.run(inputs), (
-                lambda cotangents: self._pull_back(job, inputs, cotangents)
-            ) if wanted else None
+            return job.run(inputs), partial(self._pull_back, job, inputs) if wanted else None
 
         count = self.fields.score(sample.x[:1], sample.gradient[:1]).shape[-1]
         job = BlockSum(

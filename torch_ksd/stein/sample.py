@@ -17,6 +17,7 @@ from torch_ksd._tensors import (
 from torch_ksd.densities.base import Density
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd.stein.dense import normalised
 
 
 class Sample(NamedTuple):
@@ -63,6 +64,14 @@ def checked_points(
     x = x.as_subclass(Tensor)
     x = fields.checked(x, name) if given is None else fields.checked_sample(x, name, given > 0)
     return x, (x.new_ones(1) if given is None else given).expand(x.shape[: -fields.point_ndim])
+
+
+def one_sample(fields: KillingFields, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Detached points `(n, *point)`, and weights that sum to one."""
+    x, weights = checked_points(fields, x.detach(), weights)
+    if weights.dim() != 1 or not weights.any():
+        raise ValueError(f"expected one sample (n, *point) with some weight, got {list(x.shape)}")
+    return x, normalised(weights.detach()).to(x)
 
 
 def require_weight(weights: Tensor) -> None:

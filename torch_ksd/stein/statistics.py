@@ -132,9 +132,8 @@ def statistic_of(stein: SteinKernel, sample: Sample, plan: Plan = Plan()) -> Ten
         else:
             total = linear_sum(stein, flat, factors, diagonal, plan.tolerance, plan.workers)
         total = total.view(weights.shape[:-1])
-    return (total if diagonal else safe_divide(total, pair_mass(weights.to(total)))).to(
-        weights.dtype
-    )
+    total = total if diagonal else safe_divide(total, pair_mass(weights.to(total)))
+    return total.to(weights.dtype)
 
 
 def _exact_method(weights: Tensor, plan: Plan) -> str:

@@ -1,0 +1,69 @@
+"""k-means with geodesic distances."""
+
+from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision
+from torch_ksd.estimation.frechet import mean_of
+from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.stein.dense import normalised
+from torch_ksd.stein.sample import one_sample
+
+
+class Clusters(NamedTuple):
+    """The result of `k_means`."""
+
+    centres: Tensor
+    labels: Tensor
+    inertia: Tensor
+    """The weighted mean squared distance to the nearest centre."""
+
+
+def spread_seeds(
+    features: Tensor, weights: Tensor, count: int, generator: torch.Generator | None
+) -> Tensor:
+    """The k-means++ choice of `count` rows."""
+    chosen, nearest = [], torch.ones_like(weights)
+    for _ in range(count):
+        if not (weights * nearest).any():
+            raise ValueError(f"x has fewer than {count} distinct points")
+        chosen.append(torch.multinomial(weights * nearest, 1, generator=generator))
+        distances = (features - features[chosen[-1]]).square().sum(-1)
+        nearest = distances if len(chosen) == 1 else nearest.minimum(distances)
+    return torch.cat(chosen)
+
+
+def k_means(
+    manifold: geoopt.Manifold,
+    x: Tensor,
+    clusters: int,
+    weights: Tensor | None = None,
+    *,
+    restarts: int = 5,
+    generator: torch.Generator | None = None,
+) -> Clusters:
+    """Lloyd's algorithm with geodesic distances and Fréchet means; the best of `restarts` runs."""
+    if clusters < 1 or restarts < 1:
+        raise ValueError(f"clusters and restarts must be at least 1, got {clusters} and {restarts}")
+    fields = killing_fields(manifold)
+    x, weights = one_sample(fields, x, weights)
+    runs = []
+    with torch.no_grad(), full_precision(x):
+        for _ in range(restarts):
+            centres = x[spread_seeds(fields.embed(x), weights, clusters, generator)]
+            distances, labels = fields.squared_distance(x, centres.unsqueeze(1)).min(0)
+            for _ in range(100):
+                # A cluster that has lost its points has no weight, and its centre stays.
+                members = normalised(
+                    weights * (labels == torch.arange(clusters).to(labels)[:, None])
+                )
+                centres = mean_of(fields, x.expand(clusters, *x.shape), members, centres, 1e-4).mean
+                before = labels
+                distances, labels = fields.squared_distance(x, centres.unsqueeze(1)).min(0)
+                if torch.equal(before, labels):
+                    break
+            runs.append(Clusters(centres, labels, distances[weights > 0] @ weights[weights > 0]))
+    return min(runs, key=lambda run: run.inertia.item())
