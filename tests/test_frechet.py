@@ -1,6 +1,8 @@
 import geoopt
+import numpy as np
 import pytest
 import torch
+from scipy import linalg
 from torch.testing import assert_close
 
 import torch_ksd as tk
@@ -54,8 +56,22 @@ def test_known_means():
         tk.frechet_mean(tk.Torus(), torch.tensor([[3.0], [-3.0]])).mean.abs(),
         torch.tensor([torch.pi]),
     )
-    wide = torch.stack([turned(1e3, 1, 1e-3) for _ in range(20)])
-    assert tk.frechet_mean(SPD, wide).mean.det() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-2)])
+def test_the_mean_of_matrices_far_apart_solves_karchers_equation(dtype, tolerance):
+    """Full steps diverge here, where the curvature is negative and the distances long."""
+    x = torch.stack([turned(1e3, 1, 1e-3) for _ in range(80)]).view(4, 20, 3, 3).to(dtype)
+    result = tk.frechet_mean(SPD, x)
+    assert result.converged.all()
+    assert result.mean.dtype == dtype
+    for mean, sample in zip(result.mean.double(), x.double(), strict=True):
+        pairs = [linalg.eigh(point, mean) for point in sample]
+        roots = [linalg.cholesky(mean) @ vectors for _, vectors in pairs]
+        logs = [
+            root * np.log(values) @ root.T for (values, _), root in zip(pairs, roots, strict=True)
+        ]
+        assert abs(sum(logs)).max() / len(logs) < tolerance
 
 
 def test_the_one_pass_mean_follows_the_batch_mean_however_the_stream_is_cut(space):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_ksd._tensors import full_precision, pad_right
 from torch_ksd.manifolds.fields import KillingFields, killing_fields
+from torch_ksd.stein.blocks import accumulator
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.sample import checked_points, require_weight
 
@@ -57,7 +58,9 @@ def mean_of(
     max_steps: int = 200,
 ) -> FrechetMean:
     """`frechet_mean` of checked points; `tolerance` is a step's length over the sample's spread."""
-    axis, eps = weights.dim() - 1, torch.finfo(x.dtype).eps
+    axis, dtype, eps = weights.dim() - 1, x.dtype, torch.finfo(x.dtype).eps
+    if not fields.compact:  # where a step can pass through points too ill-conditioned for float32
+        x, weights = x.to(accumulator(x)), weights.to(accumulator(x))
     tolerance = eps**0.6 if tolerance is None else tolerance
     if initial is None:
         embedded = fields.embed(x)
@@ -77,11 +80,13 @@ def mean_of(
         if done.all() or steps == max_steps:
             break
         if previous is not None:  # a full step overshoots where curvature is negative
-            back = (flat * previous).sum(-1) < -0.3 * previous.square().sum(-1)
-            rate = torch.where(back, rate / 2, rate)
+            back = (flat * previous[0]).sum(-1) < -0.3 * previous[0].square().sum(-1)
+            # After a long step the two frames cannot be compared, but the variance can.
+            worse = (variance > 1.001 * previous[1]).unsqueeze(-1) & (not fields.compact)
+            rate = torch.where(back | worse, rate / 2, rate)
         mean = fields.inspect(fields.exponential(mean, pad_right(rate, x.dim()) * move))[0]
-        previous = flat
-    return FrechetMean(mean.squeeze(axis), variance, done, steps)
+        previous = flat, variance
+    return FrechetMean(mean.squeeze(axis).to(dtype), variance.to(dtype), done, steps)
 
 
 class InductiveMean:
