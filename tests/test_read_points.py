@@ -132,6 +132,19 @@ def test_time_stamps_come_in_seconds(tmp_path, name):
     )
 
 
+def test_iso_times_come_in_seconds_from_1970(tmp_path):
+    stamps = ["2014-06-25 16:58:44", "2014-06-25T16:58:44.5Z", "2014-06-25T18:58:45+02:00"]
+    found = read(tmp_path, "datetime,qw,qx,qy,qz\n" + "".join(f"{t},1,0,0,0\n" for t in stamps))
+    assert found.times.tolist() == [1403715524, 1403715524.5, 1403715525]
+
+
+def test_an_array_of_positions_joins_the_rotations_unless_those_are_asked_for(tmp_path):
+    content = saved(np.savez, quats=XYZW, positions=T)
+    assert_reads_as(read(tmp_path, content, "a.npz", order="xyzw"), POSES)
+    assert_reads_as(read(tmp_path, content, "a.npz", order="xyzw", key="quats"), R)
+    assert_reads_as(read(tmp_path, content, "a.npz", order="xyzw", format="quaternion"), R)
+
+
 def test_options_may_agree_with_the_names_but_not_contradict_them(tmp_path):
     for order in ("xyzw", "wxyz"):
         assert_reads_as(read(tmp_path, TABLES["named quaternions"][0], order=order), R)
@@ -233,6 +246,24 @@ FILES = {
     "tensors.npy": (saved(np.save, SPD), SPD),
     "vectors.npy": (saved(np.save, V), V),
     "arrays.npz": (saved(np.savez, poses=POSES, times=TIMES[:, 0]), POSES),
+    "apart.npz": (saved(np.savez, R=R, t=T[..., None], times=TIMES[:, 0]), POSES),
+    "apart.json": (
+        json.dumps(
+            [{"rotation": r, "translation": t} for r, t in zip(R.tolist(), T.tolist(), strict=True)]
+        ),
+        POSES,
+    ),
+    "tensors.npz": (saved(np.savez, cov=SPD, pos=T), SPD),
+    "matlab.npy": (saved(np.save, POSES.transpose(1, 2, 0)), POSES),
+    "fortran.txt": ("\n".join(" ".join(f"{v:.8E}" for v in row) for row in V).replace("E", "D"), V),
+    "write.table": (
+        '"lat_deg" "lon_deg"\n' + "".join(f'"{i + 1}" {LAT[i, 0]} {LON[i, 0]}\n' for i in range(N)),
+        V,
+    ),
+    "unnamed.table": (
+        '"a" "b" "c"\n' + "".join(f'"s{i}" {x} {y} {z}\n' for i, (x, y, z) in enumerate(V)),
+        V,
+    ),
     "turns.pt": (saved(torch.save, {"epoch": 3, "R": list(torch.tensor(R))}), R),
     "list.json": (json.dumps(R.tolist()).encode("utf-16"), R),
     "named.json": (json.dumps({f"{i}.png": R[i].tolist() for i in range(N)}), R),
@@ -269,6 +300,14 @@ def test_each_kind_of_file_gives_its_points(tmp_path, name):
             json.dumps([{"gt": {"R": m}, "est": {"R": m}} for m in R.tolist()]),
             "gt.R, est.R",
         ),
+        ("a.npz", saved(np.savez, R=R, t=T[1:]), "positions t do not match"),
+        ("a.npz", saved(np.savez, R=R, t=T, pos=T), "positions t, pos do not match"),
+        (
+            "a.npz",
+            saved(np.savez, R=R, t=T + np.where(np.arange(N) == 2, np.inf, 0)[:, None]),
+            "item 2: a value",
+        ),
+        ("a.csv", "a\n" + "\n".join(map(str, np.linspace(-3, 3, 999))), "degrees or radians"),
         ("a.npz", saved(np.savez, K=SPD, quat=Q), "choose with key="),
         ("a.csv", text("", np.arange(N), T, Q), "w first or last"),
         ("a.txt", text("# scalar first", TIMES, T, Q, delimiter=" "), "w first or last"),

@@ -7,13 +7,13 @@ import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.data.layouts import candidates
+from torch_ksd.data.layouts import candidates, names_translations
 from torch_ksd.data.text import MAX_BYTES, decode, read_bytes
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".json")
@@ -129,7 +129,15 @@ def named_columns(content: Any) -> tuple[list[str], Tensor] | None:
     return list(columns), torch.stack([column.double() for column in columns.values()], -1)
 
 
-def choose_array(content: Any, key: str | None, path: Path) -> tuple[str, Tensor]:
+class Choice(NamedTuple):
+    name: str
+    array: Tensor
+    others: list[str]
+    shifts: dict[str, Tensor]
+    """The arrays `(n, 3)` beside it that are named as positions."""
+
+
+def choose_array(content: Any, key: str | None, path: Path) -> Choice:
     """The array that `key` names or begins or ends the path of, or else the only likely one."""
     groups: dict[str, list[Tensor | None]] = defaultdict(list)
     direct = isinstance(content, dict) and key in content
@@ -143,6 +151,14 @@ def choose_array(content: Any, key: str | None, path: Path) -> tuple[str, Tensor
     if not found:
         raise ValueError(f"{path} holds no rectangular array of real numbers")
     named = [name for name in found if key is None or f".{key}." in f".{name}."]
+    shifts = {
+        name: found[name].flatten(1)
+        for name in named
+        if names_translations(name.rpartition(".")[2])
+        and found[name].shape[1:] in [(3,), (3, 1), (1, 3)]
+    }
+    if any(found[name].dim() > 1 for name in named if name not in shifts):
+        named = [name for name in named if name not in shifts]
     lengths = {len(found[name]) for name in named if found[name].dim() >= 3}
 
     def likely(array: Tensor) -> bool:
@@ -155,5 +171,6 @@ def choose_array(content: Any, key: str | None, path: Path) -> tuple[str, Tensor
     best = [name for name in named if likely(found[name])] or named
     if len(best) != 1:
         raise ValueError(f"{path} holds the arrays {', '.join(list(found)[:12])}: choose with key=")
-    others = ", ".join([name for name in found if name != best[0]][:6])
-    return best[0] + f" (not {others})" * bool(others), found[best[0]]
+    (name,) = best
+    shifts = {other: shift for other, shift in shifts.items() if other != name}
+    return Choice(name, found[name], [other for other in found if other != name], shifts)

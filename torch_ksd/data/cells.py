@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +21,19 @@ _RATE = re.compile(r"/\s*[smh]|\bs\^?-|per[\W_]*s|[\W_]s\W*$")
 def number(cell: str) -> float | None:
     """NaN for a missing value, and None for anything else that is no finite number."""
     text = cell.strip().lower().replace("\u2212", "-").replace(",", ".").removesuffix("°")
+    text = text.replace("d+", "e+").replace("d-", "e-")  # Fortran's exponents
     if _NUMBER.fullmatch(text):
         return float(text) if math.isfinite(float(text)) else None
     return math.nan if text in _MISSING else {"true": 1.0, "false": 0.0}.get(text)
+
+
+def iso_seconds(cell: str) -> float:
+    """An ISO 8601 time in seconds from 1970, in UTC unless it names its zone; else NaN."""
+    try:
+        moment = datetime.fromisoformat(cell)
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def is_number(cell: str) -> bool:

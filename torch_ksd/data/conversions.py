@@ -46,7 +46,9 @@ class Converted(NamedTuple):
 
 
 def _reaches(values: Tensor, end: float) -> bool:
-    return int(((values - end).abs() < 0.05 * math.pi).sum()) >= 3
+    """Whether several come near `end`, and one nearer than degrees within ±3 would to π."""
+    gaps = (values - end).abs()
+    return int((gaps < 0.05 * math.pi).sum()) >= 3 and gaps.min().item() < 0.1
 
 
 def guess_unit(angles: Tensor, kind: str) -> str:
@@ -176,12 +178,13 @@ def convert(
             values,
             *((Torus(), "angles") if kind == "angles" else (geoopt.Sphere(), "unit vectors")),
         )
-    words = result.description + f" in {unit}" * (kind in ANGULAR)
-    if shift is None:
-        return result._replace(description=words)
-    return Converted(
-        make_pose(result.points, shift), SE(3), f"translations and {words}", result.faults
-    )
+    result = result._replace(description=result.description + f" in {unit}" * (kind in ANGULAR))
+    return result if shift is None else with_shifts(result, shift)
+
+
+def with_shifts(turns: Converted, shifts: Tensor) -> Converted:
+    words = f"translations and {turns.description}"
+    return Converted(make_pose(turns.points, shifts), SE(3), words, turns.faults)
 
 
 def share_on(manifold: geoopt.Manifold, x: Tensor) -> float:
@@ -197,6 +200,8 @@ def stacked(x: Tensor, kind: str | None, order: str | None) -> Converted:
     """Points from an array `(n, rows, columns)`, on the space that most of them lie on."""
     if order not in (None, "row", "column"):
         raise DoubtError('for an array of matrices, order is "row", or "column" to transpose them')
+    if x.shape[:2] in [(3, 3), (3, 4), (4, 4)] and x.shape[2] > 4:  # MATLAB counts along the last
+        x = x.permute(2, 0, 1)
     x = x.mT if order == "column" else x
     rows, columns = x.shape[1:]
     if (rows, columns) == (3, 4):

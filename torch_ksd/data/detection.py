@@ -15,7 +15,7 @@ from torch_ksd.data.rows import Options, Rows
 from torch_ksd.manifolds.so import SO
 
 Reader = Callable[[Sequence[int], Sequence[int]], tuple[Tensor, dict[int, str]]]
-"""From columns, and further ones that may hold anything, to their numbers and the bad rows."""
+"""From columns, and the clock's, which may hold anything, to their numbers and the bad rows."""
 Peek = Callable[[Sequence[int]], Tensor]
 """From columns to some of their rows, with NaN for whatever is no number."""
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
-from torch_ksd.data.cells import bare_key, unit_of
+from torch_ksd.data.cells import bare_key, key, unit_of
 
 
 class Layout(NamedTuple):
@@ -28,7 +28,7 @@ _NAMED = [
 ]
 # Angles with such names are parts of a rotation or a direction, and so no point of a torus.
 _PARTS = re.compile(r".*(roll|pitch|yaw|euler|plunge|dip|elevation).*|r(ot)?[xyz]|lat(itude)?|inc")
-TIME = re.compile(r"(t|time|.*stamp)([mun]?s|secs?|seconds)?|secs?|seconds")
+TIME = re.compile(r"(t|(date)?time|.*stamp)([mun]?s|secs?|seconds)?|secs?|seconds")
 FRACTION = re.compile(r"(.*stamp)?n(ano)?secs?")
 
 
@@ -114,6 +114,11 @@ def candidates(header: Sequence[str]) -> Iterator[list[Layout]]:
     yield named
     yield [Layout("spd", [c[i] for i in (0, 1, 2, 1, 3, 4, 2, 4, 5)]) for _, c in tensors]
     yield [Layout("vector", c) for _, c in vectors] + [Layout("angles", marked)] * bool(marked)
+
+
+def names_translations(name: str) -> bool:
+    """Whether an array's name is that of positions, as `t`, `trans` and `gt_positions` are."""
+    return any(_TRANSLATION.fullmatch(w or "#") for w in (key(name), key(name).removesuffix("s")))
 
 
 def translations(header: Sequence[str], used: Sequence[int]) -> list[list[int]]:

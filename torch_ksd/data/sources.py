@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ksd.data import arrays, bop
-from torch_ksd.data.conversions import DoubtError, stacked
+from torch_ksd.data.cells import iso_seconds
+from torch_ksd.data.conversions import DoubtError, stacked, with_shifts
 from torch_ksd.data.detection import Source, table_rows
 from torch_ksd.data.layouts import candidates
 from torch_ksd.data.rows import Options, Rows
 from torch_ksd.data.table_files import has_names, read_table
 from torch_ksd.data.tables import Table
+from torch_ksd.manifolds.fields import killing_fields
 
 _W_FIRST = re.compile(r"w\W*q?x\W*q?y\W*q?z|(scalar|real|w)\W*(part\W*)?first", re.IGNORECASE)
 
@@ -48,6 +51,8 @@ def text_rows(path: Path, options: Options, ignore: Sequence[str]) -> Rows:
 
     def read(columns: Sequence[int], lenient: Sequence[int]) -> tuple[Tensor, dict[int, str]]:
         values, faults = table.numbers(columns, lenient)
+        if lenient and np.isnan(values[:, len(columns)]).all():
+            values[:, len(columns)] = list(map(iso_seconds, table.text(lenient[0])))
         return torch.from_numpy(values), faults
 
     def peek(columns: Sequence[int]) -> Tensor:
@@ -79,16 +84,16 @@ def _columns_rows(path: Path, header: list[str] | None, values: Tensor, options:
 
 def array_rows(path: Path, options: Options) -> tuple[Rows, torch.dtype]:
     """With the dtype that the file had."""
-    content, name, header = arrays.load(path), "", None
+    content, header = arrays.load(path), None
     if options.where:
         raise DoubtError("where is for tables of text")
     if bop.is_scene(content) and options.key is None and options.format in (None, "bop"):
         return bop.scene_rows(content, path), torch.float64
     if options.key is None and (table := arrays.named_columns(content)) is not None:
-        header, array = table
+        header, choice = table[0], arrays.Choice("", table[1], [], {})
     else:
-        name, array = arrays.choose_array(content, options.key, path)
-    array = array.squeeze(1) if array.dim() == 4 else array
+        choice = arrays.choose_array(content, options.key, path)
+    array = choice.array.squeeze(1) if choice.array.dim() == 4 else choice.array
     if options.format == "bop" or not 1 <= array.dim() <= 3 or array.numel() == 0:
         raise DoubtError(
             f"an array of shape {list(array.shape)} is no sample (n, ...) of that format"
@@ -100,8 +105,24 @@ def array_rows(path: Path, options: Options) -> tuple[Rows, torch.dtype]:
         raise DoubtError("columns is for tables, and this is an array of matrices")
     else:
         converted = stacked(values, options.format, options.order)
-        rows = Rows(converted, options.format or "matrix", torch.arange(len(array)))
-    words = rows.converted.description + f", from {name}" * bool(name)
-    return replace(
-        rows, converted=rows.converted._replace(description=words), counted_as="item"
-    ), array.dtype
+        rows = Rows(converted, options.format or "matrix", torch.arange(len(converted.points)))
+    converted, used, dtype = rows.converted, [choice.name], array.dtype
+    if (
+        options.format is None
+        and choice.shifts
+        and killing_fields(converted.manifold).space == "SO(3)"
+    ):
+        (name, shift), *more = choice.shifts.items()
+        if more or len(shift) != len(rows.lines):
+            raise DoubtError(
+                f"the positions {', '.join(choice.shifts)} do not match the rotations one to one: "
+                "take the rotations alone with key="
+            )
+        converted = with_shifts(
+            converted, shift.double().nan_to_num(torch.nan, torch.nan, torch.nan)
+        )
+        used, dtype = [name, *used], torch.promote_types(dtype, shift.dtype)
+    unused = ", ".join([name for name in choice.others if name not in used][:6])
+    words = converted.description + f", from {', '.join(used)}" * bool(choice.name)
+    words += f" (not {unused})" * bool(unused)
+    return replace(rows, converted=converted._replace(description=words), counted_as="item"), dtype

@@ -72,13 +72,23 @@ def _by_structure(lines: list[str], path: Path) -> tuple[int, str, list[str] | N
             break
     for index in reversed(range(start)):
         names = _names(lines[index], delimiter)
+        names = [""] * _has_row_names(typical, delimiter, len(names)) + names
         if (
             len(names) in widths
             and not any(map(is_number, names))
-            and 2 * sum(map(bool, names)) > len(names)
+            and 2 * sum(map(bool, names)) > len(names) - (names[:1] == [""])
         ):
             return index + 1, delimiter, names
     return start, delimiter, None
+
+
+def _has_row_names(rows: list[str], delimiter: str, width: int) -> bool:
+    """As R's write.table gives them: quoted, before each row, with no cell in the header."""
+    cells = [split(row, delimiter) for row in rows]
+    return bool(rows) and all(
+        row.startswith('"') and len(each) == width + 1 and each[-1].strip()
+        for row, each in zip(rows, cells, strict=True)
+    )
 
 
 def _by_header(
@@ -89,6 +99,8 @@ def _by_header(
         if not ((delimiter in line or delimiter == " ") and is_header(names)):
             continue
         following = list(islice(filter(_holds_data, islice(lines, index + 1, None)), 20))
+        if _has_row_names(following, delimiter, len(names)):
+            return index + 1, delimiter, ["", *names]
         for found in (delimiter, _likeliest_delimiter(following)):  # a comment may use another
             if any(len(split(row, found)) == len(names) for row in following):
                 return index + 1, found, names
