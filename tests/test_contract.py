@@ -199,6 +199,9 @@ def test_rounding_is_accepted_and_points_off_the_manifold_are_refused_by_name(sp
         x[2] = space.spoil(x[2])
         with pytest.raises(ValueError, match=re.escape(f"x[2] is not on {space.fields.space}: ")):
             tk.stein_gram(p, x)
+        x[2] = 1e307 * x[2].sign()
+        with pytest.raises(ValueError, match=r"x\[2\] is not on"):
+            tk.stein_gram(p, x)
     for bad in (math.nan, math.inf):
         x[1].view(-1)[1] = bad
         with pytest.raises(ValueError, match=r"x\[1\] holds NaN or infinity"):

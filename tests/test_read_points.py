@@ -138,6 +138,20 @@ def test_iso_times_come_in_seconds_from_1970(tmp_path):
     assert found.times.tolist() == [1403715524, 1403715524.5, 1403715525]
 
 
+def test_times_that_cannot_be_read_are_reported(tmp_path):
+    found = read(tmp_path, "time,qw,qx,qy,qz\n01/02/2024,1,0,0,0\n")
+    assert found.times is None
+    assert "no times: time holds neither" in found.description
+
+
+def test_a_record_with_a_word_among_its_numbers_is_one_bad_item(tmp_path):
+    records = [{"R": r, "t": t} for r, t in zip(R.tolist(), T.tolist(), strict=True)]
+    records[1]["R"][0][0] = records[3]["t"][0] = "n/a"
+    found = read(tmp_path, json.dumps(records), "a.json", skip_invalid=True)
+    assert found.skipped_lines.tolist() == [1, 3]
+    assert_close(found.points, torch.tensor(np.delete(POSES, [1, 3], 0)))
+
+
 def test_an_array_of_positions_joins_the_rotations_unless_those_are_asked_for(tmp_path):
     content = saved(np.savez, quats=XYZW, positions=T)
     assert_reads_as(read(tmp_path, content, "a.npz", order="xyzw"), POSES)

@@ -74,7 +74,7 @@ def main() -> None:
     for name, row in means.items():
         cells = [f"{value:.2f}" for value in row[:4]] + [f"{value:.1%}" for value in row[4:]]
         print(f"| {name} | " + " | ".join(cells) + " |")
-    ratios = (means["KSDLoss"] / means["likelihood"])[:4]
+    ratios = means["KSDLoss"][:4] / means["likelihood"][:4]
     print("| ratio | " + " | ".join(f"{ratio:.3f}" for ratio in ratios) + " | | |")
 
 

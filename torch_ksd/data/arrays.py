@@ -78,7 +78,7 @@ def _stem(key: object) -> str:
     return re.sub(r"[\W_]*\d+[\W_]*", "", str(key))
 
 
-def _arrays(node: Any, name: str) -> Iterator[tuple[str, Tensor | None]]:
+def _arrays(node: Any, name: str, in_record: bool = False) -> Iterator[tuple[str, Tensor | None]]:
     """Each array under its path of keys, less the items' numbers; None where an item lacks one."""
     if (array := as_tensor(node)) is not None:
         yield name, array
@@ -87,10 +87,12 @@ def _arrays(node: Any, name: str) -> Iterator[tuple[str, Tensor | None]]:
         ids = numbered and 2 * len(set(map(_stem, node))) > len(node)
         for key, value in node.items():
             step = "" if ids else _stem(key) if numbered else str(key)
-            yield from _arrays(value, f"{name}.{step}".strip("."))
-    elif isinstance(node, list | tuple):
+            yield from _arrays(value, f"{name}.{step}".strip("."), in_record)
+    elif isinstance(node, list | tuple) and (
+        not in_record or any(isinstance(item, dict | Tensor) for item in node)
+    ):
         items = [
-            list(_arrays(item, name)) if isinstance(item, dict) else [(name, as_tensor(item))]
+            list(_arrays(item, name, True)) if isinstance(item, dict) else [(name, as_tensor(item))]
             for item in node
         ]
         names = dict.fromkeys(path for item in items for path, array in item if array is not None)

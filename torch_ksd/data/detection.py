@@ -193,5 +193,7 @@ def table_rows(source: Source, options: Options) -> Rows:
         words = words.replace(" (wxyz)", "") if layout.order else words
         words += ", from " + ", ".join(names[i] for i in dict.fromkeys(columns))
     times = _seconds(stamps[:, 0], names[clock[0]]) if clock and stamps.isfinite().any() else None
+    if clock and times is None:
+        words += f" (no times: {names[clock[0]] or 'column 0'} holds neither numbers nor ISO dates)"
     times = times + stamps[:, 1] / 1e9 if times is not None and len(clock) == 2 else times
     return Rows(converted._replace(description=words), fixed or kind, source.lines, faults, times)

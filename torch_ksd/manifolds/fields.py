@@ -265,7 +265,7 @@ class KillingFields(nn.Module):
 
 
 def too_far(what: str, defect: float) -> str:
-    shown = round(defect * 1000) / 1000
+    shown = round(defect * 1000) / 1000 if defect < 1e12 else defect  # which may be inf or NaN
     return f"{what} {shown}, and at most {rounding_tolerance()} is taken for rounding"
 
 

@@ -38,7 +38,10 @@ def plot_poses(
         panel = figure.add_subplot(rows, columns, i + 1, xticks=[], yticks=[], aspect=1)
         if images is not None:
             panel.imshow(
-                images[i, 0].float().cpu(), cmap="Greys", extent=(-1, 1, -1, 1), alpha=0.55
+                images[i, 0].detach().float().cpu().numpy(),
+                cmap="Greys",
+                extent=(-1, 1, -1, 1),
+                alpha=0.55,
             )
         for axis, colour in enumerate(_AXIS_COLOURS):
             x, y = draws[i, :, :2, axis].T
