@@ -34,6 +34,18 @@ def test_the_witness_and_the_statistic_are_the_definitions(name):
     assert_close(tk.finite_set_test(p, x, v, kernel=kernel).statistic, expected.square().mean())
 
 
+def test_the_finite_set_statistic_in_a_chart_is_the_papers():
+    x, v, kernel = MODEL.sample(12), MODEL.sample(1), tk.GaussianKernel(0.7)
+    angles = torch.stack([x[:, 0].acos(), x[:, 2].atan2(x[:, 1])]).requires_grad_()
+    polar, around = angles
+    y = torch.stack([polar.cos(), polar.sin() * around.cos(), polar.sin() * around.sin()], -1)
+    scale = polar.sin() * MODEL.unnormalized_log_prob(y).exp()
+    slopes = torch.autograd.grad((scale * kernel((y - v).square().sum(-1))).sum(), angles)[0]
+    result = tk.finite_set_test(MODEL, x, v, kernel=kernel, chart=True)
+    assert_close(result.statistic, (slopes / scale.detach()).mean(1).square().mean())
+    assert tk.finite_set_test(MODEL, bumped(1000), 2, chart=True).witness.excess(TOP) > 3
+
+
 def test_the_excess_is_greatest_on_a_bump_and_only_noise_under_the_model():
     grid = tk.Uniform(MODEL.manifold, (3,), dtype=torch.float64).sample((20, 40))
     excess = tk.stein_witness(MODEL, bumped(2000)).excess(grid)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import geoopt
 import numpy as np
 import pytest
@@ -134,3 +136,18 @@ def test_steps_are_shortened_only_where_they_overshoot():
     result = tk.frechet_mean(geoopt.Sphere(), x)
     assert result.steps <= 8
     assert result.mean[:2].norm() < 1e-9
+
+
+def test_square_frames_of_both_orientations_have_clusters_but_no_mean():
+    space = geoopt.Stiefel()
+    x = tk.MatrixFisher(diag(9, 9, 9)).sample(20)
+    x[10:, :, 0] *= -1
+    for mean in (partial(tk.frechet_mean, space), tk.InductiveMean(space).update):
+        with pytest.raises(ValueError, match="determinants of both signs"):
+            mean(x)
+    with pytest.raises(ValueError, match="determinants of both signs"):
+        tk.k_means(space, x, 1)
+    labels = tk.k_means(space, x, 2).labels
+    assert (labels == labels[0]).tolist() == [True] * 10 + [False] * 10
+    first = tk.frechet_mean(space, x, (torch.arange(20) < 10).double()).mean
+    assert_close(first, tk.frechet_mean(space, x[:10]).mean)

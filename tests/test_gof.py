@@ -36,6 +36,17 @@ def assert_uniform(pvalues):
         )
 
 
+def test_a_density_that_vanishes_on_a_boundary_needs_no_correction():
+    """x_3⁴ on the upper hemisphere, where x_3⁵ is uniform."""
+    height, around = torch.rand(2, 200, 100, 1, dtype=torch.float64) ** torch.tensor([0.2, 1]).view(
+        2, 1, 1, 1
+    )
+    ring = torch.cat([(2 * math.pi * around).cos(), (2 * math.pi * around).sin()], -1)
+    x = torch.cat([(1 - height**2).sqrt() * ring, height], -1)
+    p = tk.Density(geoopt.Sphere(), lambda x: 4 * x[..., 2].log())
+    assert_uniform(tk.gof_test(p, x, resamples=199).pvalue)
+
+
 def autoregressive(trials, n, rho):
     x = torch.randn(trials, n, 2, dtype=torch.float64)
     for i in range(1, n):

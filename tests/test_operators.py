@@ -1,6 +1,8 @@
 """The second-order and chart operators, against their definitions."""
 
 import json
+from functools import partial
+from itertools import combinations
 
 import geoopt
 import pytest
@@ -59,9 +61,27 @@ def euler(angles):
     return a @ b @ c, angles[1].sin()
 
 
+def givens(rank, angles):
+    """Frames in R⁴, with the volume element from the metric and not from its formula."""
+
+    def frame(angles):
+        x = eye = torch.eye(4, dtype=torch.float64)
+        for angle, (i, j) in zip(angles - 1.5, combinations(range(4), 2), strict=False):
+            x = x @ torch.linalg.matrix_exp(angle * (eye[j].outer(eye[i]) - eye[i].outer(eye[j])))
+        return x[:, :rank]
+
+    slopes = torch.autograd.functional.jacobian(frame, angles, create_graph=True).flatten(0, 1)
+    return frame(angles), (slopes.T @ slopes).det().sqrt()
+
+
 @pytest.mark.parametrize(
     ("manifold", "chart", "count"),
-    [(geoopt.Sphere(), spherical, d) for d in (1, 2, 4)] + [(tk.SO(3), euler, 3)],
+    [(geoopt.Sphere(), spherical, d) for d in (1, 2, 4)]
+    + [
+        (tk.SO(3), euler, 3),
+        (tk.SO(4), partial(givens, 4), 6),
+        (geoopt.Stiefel(), partial(givens, 2), 5),
+    ],
 )
 def test_the_chart_operator_matches_the_papers_formula(manifold, chart, count):
     s, t = (3 * torch.rand(count, dtype=torch.float64).requires_grad_() for _ in range(2))
@@ -96,5 +116,5 @@ def test_what_an_operator_cannot_do_is_named():
         tk.stein_gram(p, x, tk.MaternKernel(1.5), 2)
     with pytest.raises(ValueError, match=r"x\[4\] is at a pole"):
         tk.stein_gram(p, torch.cat([x, p.F[None]]), chart=True)
-    with pytest.raises(ValueError, match="not Stiefel"):
-        tk.stein_gram(tk.MatrixFisher(p.F[:, :2]), x[..., :2], chart=True)
+    with pytest.raises(ValueError, match="not Grassmann"):
+        tk.stein_gram(tk.GrassmannBingham(p.F, 2), x[..., :2], chart=True)

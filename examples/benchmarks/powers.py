@@ -37,7 +37,7 @@ def composite(quick: bool) -> None:
 
 def planted_bump(quick: bool) -> None:
     """A tenth of the points lie in a bump, 5.7° wide on each axis, on the slope of the model."""
-    row = table("Space", "Order", "Power at 1%", "Median degrees to the bump", "Worst in 10")
+    row = table("Space", "Order", "Power at 1%", "Median degrees to the bump", "90th percentile")
     trials = 1 if quick else 100
     top = diag(1, 1, 1)
     turn = tk.killing_fields(tk.SO(3)).flow(top, 2**0.5 * top[0])

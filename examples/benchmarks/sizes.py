@@ -88,7 +88,7 @@ def independent_case(case: tuple[str, float], trials: int, n: int = 100) -> dict
     found["**`gof_test`**"] = in_batches(gof, x)
     options = [{"null": "spectral"}, {"order": 2}, {"order": 0}, {"width": "split"}]
     options += [{"width": "aggregate"}, {"chart": True}]
-    for option in options[: None if space in ("SO(3)", "S²", "Torus") else -1]:
+    for option in options[: -1 if space == "SE(3)" else None]:
         found["`{}={!r}`".format(*next(iter(option.items())))] = in_batches(
             partial(gof, **option), x
         )

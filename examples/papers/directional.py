@@ -9,7 +9,12 @@ from reporting import in_batches, rate, run_parts, seconds, table
 import torch_ksd as tk
 
 LEVEL = 0.01
-OPERATORS = {"Killing fields": {}, "Chart": {"chart": True}, "MMD": {"order": 0}}
+OPERATORS = {
+    "Killing fields": {},
+    "Chart": {"chart": True},
+    "Chart, split": {"chart": True, "width": "split"},
+    "MMD": {"order": 0},
+}
 
 
 def tables_1_to_3(quick: bool) -> None:

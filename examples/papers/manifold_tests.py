@@ -20,7 +20,8 @@ OPERATORS = {
 
 def figure_1(quick: bool) -> None:
     """Power at level 0.01. In a and b the null is uniform; in c and d the data have F = I."""
-    row, eye = table("Panel", "κ or b", "n", *OPERATORS, "Sobolev"), diag(1, 1, 1)
+    tests = {**OPERATORS, "Euler angles, split": {"chart": True, "width": "split"}}
+    row, eye = table("Panel", "κ or b", "n", *tests, "Sobolev"), diag(1, 1, 1)
     shear = eye[[1, 0, 2]] - diag(0, 0, 1)
     cases = [
         *(("a", k, 100, 0 * eye, k * eye) for k in (0.0, 0.2, 0.35, 0.5)),
@@ -30,7 +31,7 @@ def figure_1(quick: bool) -> None:
     ]
     for panel, size, n, null, truth in cases[:1] if quick else cases:
         p, x = tk.MatrixFisher(null), tk.MatrixFisher(truth).sample((2 if quick else 500, n))
-        pvalues = [in_batches(partial(tk.gof_test, p, **each), x) for each in OPERATORS.values()]
+        pvalues = [in_batches(partial(tk.gof_test, p, **each), x) for each in tests.values()]
         pvalues.append(toolbox.sobolev(p, x, 9 if quick else 1999))
         row(panel, size, n, *(rate(each, 0.01) for each in pvalues))
 

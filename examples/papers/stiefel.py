@@ -5,9 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import geoopt
+import numpy as np
 import toolbox  # noqa: F401  (it puts the benchmarks on the path)
 import torch
-from reporting import run_parts, table
+from reporting import rate, run_parts, table
+from scipy import stats
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
@@ -70,7 +72,7 @@ def arma_models(actions: int, repeats: int) -> tuple[geoopt.Manifold, Tensor]:
         frames.append(z.double() @ C.mT + 0.05 * torch.randn(actions, repeats, 20))
         z = z @ A.mT + 0.03 * torch.randn_like(z)
     U, sizes, Vh = torch.linalg.svd(torch.stack(frames, -1).flatten(0, 1), full_matrices=False)
-    signs = Vh[:, :3, :5].sum(-1).sign().unsqueeze(1)  # which the SVD leaves open
+    signs = (U * U[0]).sum(1, keepdim=True)[..., :3].sign()  # which the SVD leaves open
     space = geoopt.ProductManifold((STIEFEL, (20, 3)), (STIEFEL, (40, 3)), (geoopt.Euclidean(), 3))
     return space, space.pack_point(U[..., :3] * signs, Vh[:, :3].mT * signs, sizes[:, :3].log())
 
@@ -104,6 +106,33 @@ def clustering(quick: bool) -> None:
         row(name, f"{accuracy / count:.1%}", spent / count)
 
 
+def chi_squared(x: Tensor, dimensions: int) -> float:
+    """The p-value that distances from the mean follow a scaled χ law; with 1, the half-normal."""
+    distances = FIELDS.squared_distance(x, tk.frechet_mean(STIEFEL, x).mean).sqrt()
+    scale = (distances.square().mean() / dimensions).sqrt()
+    bins = (5 * stats.chi.cdf(distances / scale, dimensions)).astype(int).clip(max=4)
+    return float(stats.chisquare(np.bincount(bins, minlength=5), ddof=1).pvalue)
+
+
+def goodness_of_fit(quick: bool) -> None:
+    """The share of 100 samples that Pearson's test, on five bins, rejects at level 0.05."""
+    row = table("Frames", "Half-normal", "χ of the space's dimension")
+
+    def actions(count: int) -> Tensor:
+        space, x = arma_models(count, 25)
+        return space.take_submanifold_value(x, 0)
+
+    for name, draw in [
+        ("25 normal ones", lambda: scattered((25,), 0.25)),
+        ("One action's U", lambda: actions(1)),
+        ("Six actions' U", lambda: actions(6)),
+    ]:
+        samples = [draw() for _ in range(1 if quick else 100)]
+        rows, rank = samples[0].shape[1:]
+        laws = (1, rows * rank - rank * (rank + 1) // 2)
+        row(name, *(rate(torch.tensor([chi_squared(x, d) for x in samples]), 0.05) for d in laws))
+
+
 def vectorcardiogram(quick: bool, data: Path) -> None:
     row = table("Leads", "Variance in two geodesics", "Mean squared error", "Mean error")
     for leads in ("Frank", "McFee"):
@@ -117,4 +146,6 @@ def vectorcardiogram(quick: bool, data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [figure_1, stochastic_gradient, clustering], [vectorcardiogram])
+    run_parts(
+        __doc__, [figure_1, stochastic_gradient, clustering, goodness_of_fit], [vectorcardiogram]
+    )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import full_precision
-from torch_ksd.estimation.frechet import mean_of
+from torch_ksd.estimation.frechet import UNJOINED, mean_of
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.sample import one_sample
@@ -57,13 +57,15 @@ def k_means(
             distances, labels = fields.squared_distance(x, centres.unsqueeze(1)).min(0)
             for _ in range(100):
                 # A cluster that has lost its points has no weight, and its centre stays.
-                members = normalised(
-                    weights * (labels == torch.arange(clusters).to(labels)[:, None])
-                )
+                own = (labels == torch.arange(clusters).to(labels)[:, None]) & distances.isfinite()
+                members = normalised(weights * own)
                 centres = mean_of(fields, x.expand(clusters, *x.shape), members, centres, 1e-4).mean
                 before = labels
                 distances, labels = fields.squared_distance(x, centres.unsqueeze(1)).min(0)
                 if torch.equal(before, labels):
                     break
             runs.append(Clusters(centres, labels, distances[weights > 0] @ weights[weights > 0]))
-    return min(runs, key=lambda run: run.inertia.item())
+    best = min(runs, key=lambda run: run.inertia.item())
+    if not best.inertia.isfinite():
+        raise ValueError(f"x does not fall into {clusters} clusters: {UNJOINED}")
+    return best

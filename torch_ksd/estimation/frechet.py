@@ -13,6 +13,11 @@ from torch_ksd.stein.blocks import accumulator
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.sample import checked_points, require_weight
 
+UNJOINED = (
+    "no path joins some of its points. Frames may have a column reversed, or be square with "
+    "determinants of both signs, as from an SVD; choose their signs alike"
+)
+
 
 class FrechetMean(NamedTuple):
     """The result of `frechet_mean`."""
@@ -49,6 +54,17 @@ def frechet_mean(
     return result
 
 
+def _logarithms(fields: KillingFields, mean: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+    """Zero for the points of no weight that have none; an error for the others."""
+    logs = fields.logarithm(mean, x)
+    if logs.sum().isfinite():
+        return logs
+    lacking = ~logs.isfinite().flatten(-fields.point_ndim).all(-1)
+    if (lacking & (weights > 0)).any():
+        raise ValueError(f"x has no mean on {fields.space}: {UNJOINED}")
+    return logs.masked_fill(pad_right(lacking, logs.dim()), 0)
+
+
 def mean_of(
     fields: KillingFields,
     x: Tensor,
@@ -71,7 +87,7 @@ def mean_of(
         mean = initial.to(x).unsqueeze(-fields.point_ndim - 1)
     rate, previous = torch.ones_like(weights[..., :1]), None
     for steps in range(max_steps + 1):
-        logs = fields.logarithm(mean, x)
+        logs = _logarithms(fields, mean, x, weights)
         move = (pad_right(weights, x.dim()) * logs).sum(axis, keepdim=True)
         variance = (weights * fields.orthonormal(mean, logs).square().sum(-1)).sum(-1)
         flat = fields.orthonormal(mean, move)
@@ -121,11 +137,10 @@ class InductiveMean:
             for point, weight in zip(x.unbind(-ndim - 1), weights.double().unbind(-1), strict=True):
                 fresh = pad_right(self.total_weight == 0, point.dim())
                 mean = point if self._mean is None else torch.where(fresh, point, self._mean)
+                log = _logarithms(self.fields, mean, point, weight)
                 self.total_weight = self.total_weight + weight
                 share = pad_right((weight / self.total_weight).nan_to_num().to(x), point.dim())
-                self._mean = self.fields.exponential(
-                    mean, share * self.fields.logarithm(mean, point)
-                )
+                self._mean = self.fields.exponential(mean, share * log)
             if self._mean is not None:
                 self._mean = self.fields.inspect(self._mean)[0]
         return self

@@ -59,6 +59,7 @@ class Features:
     sample: Sample
     tau: Tensor
     order: int
+    chart: bool = False
 
     @classmethod
     def of(
@@ -101,7 +102,10 @@ class Features:
     def _chunks(self) -> list[Parts]:
         pieces = zip(*(part[0].split(CHUNK) for part in self.sample), strict=True)
         return [
-            [*embedded_parts(self.fields, x, gradient, self.stretch, self.order), weights]
+            [
+                *embedded_parts(self.fields, x, gradient, self.stretch, self.order, self.chart),
+                weights,
+            ]
             for x, gradient, weights in pieces
         ]
 

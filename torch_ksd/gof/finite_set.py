@@ -89,6 +89,7 @@ def finite_set_test(
     log_weights: Tensor | None = None,
     kernel: Kernel | None = None,
     order: int = 1,
+    chart: bool = False,
     dependent: bool = False,
     flip_probability: float | None = None,
     resamples: int = 999,
@@ -104,13 +105,13 @@ def finite_set_test(
         order: With 1, as in the paper, locations settle on the flanks of a bump. With 2 they settle
             on its top.
     """
-    check_operator(order, False, (1, 2))
+    check_operator(order, chart, (1, 2))
     check_draws(resamples, generator)
     if not isinstance(locations, Tensor | Integral):
         raise TypeError(f"locations must be a number or points, got {type(locations).__name__}")
     sample, like = read_tested(p, x, weights, log_weights)
     with full_precision(x):
-        tested = whole = Features.of(p, sample, kernel, _WIDEST, order)
+        tested = whole = replace(Features.of(p, sample, kernel, _WIDEST, order), chart=chart)
         if not isinstance(locations, Tensor):
             if locations < 1:
                 raise ValueError(f"locations must be at least 1, got {locations}")

@@ -21,7 +21,7 @@ class Witness:
     """
 
     def __init__(self, features: Features, dtype: torch.dtype) -> None:
-        self._features = {order: replace(features, order=order) for order in (1, 2)}
+        self._features = {1: replace(features, order=1), 2: replace(features, order=2, chart=False)}
         self._dtype, self.manifold = dtype, features.fields.manifold
         self.points = features.sample.x[0, features.sample.weights[0] > 0].to(dtype)
 

@@ -1,16 +1,19 @@
 """The coordinate fields ∂/∂θ_i of the charts that Xu and Matsuda use, with ∂ log J/∂θ_i.
 
-They are written in the points' entries, so no angle is computed. Both are unbounded at a pole.
+They are written in the points' entries, so no angle is computed. All are unbounded at a pole.
 """
+
+from itertools import combinations
 
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import first_failure, identity_like
+from torch_ksd._tensors import first_failure, identity_like, unit
 from torch_ksd.manifolds._rotations import hat
 from torch_ksd.manifolds.fields import KillingFields
 from torch_ksd.manifolds.so import SOFields
 from torch_ksd.manifolds.sphere import SphereFields
+from torch_ksd.manifolds.stiefel import StiefelFields
 
 
 def _spherical(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,14 +40,31 @@ def _euler(x: Tensor) -> tuple[Tensor, Tensor]:
     return tangents.flatten(-2), torch.nn.functional.pad(pole[..., 2:] / sine, (1, 1))
 
 
+def _givens(x: Tensor) -> tuple[Tensor, Tensor]:
+    """X = Π_i Π_(j>i) G_ij(θ_ij) I, for plane rotations G, and J = Π cos^(j−i−1) θ_ij."""
+    rows, axes = list(x.unbind(-2)), list(identity_like(x.mT).unbind())
+    tangents, divergences = [], []
+    for i, j in combinations(range(len(rows)), 2):
+        if i < x.shape[-1]:  # G_ijᵀ clears the entry (j, i), and `axes` gathers the G so far
+            cos, sin = unit(torch.stack([rows[i][..., i], rows[j][..., i]], -1)).split(1, -1)
+            for each in (rows, axes):
+                each[i], each[j] = cos * each[i] + sin * each[j], cos * each[j] - sin * each[i]
+            turn = axes[j].unsqueeze(-1) * axes[i].unsqueeze(-2)
+            tangents.append(((turn - turn.mT) @ x).flatten(-2))
+            divergences.append((i + 1 - j) * sin / cos if j > i + 1 else 0 * sin)
+    return torch.stack(tangents, -2), torch.cat(divergences, -1)
+
+
 def chart_fields(fields: KillingFields, x: Tensor) -> tuple[Tensor, Tensor]:
     """The fields `(..., L, D)` in the embedding, which is the entries, and their divergences."""
     if isinstance(fields, SphereFields):
         tangents, divergence = _spherical(x)
     elif isinstance(fields, SOFields) and fields.n == 3:
         tangents, divergence = _euler(x)
+    elif isinstance(fields, SOFields | StiefelFields):
+        tangents, divergence = _givens(x)
     else:
-        raise ValueError(f"chart=True is for spheres, SO(3) and tori, not {fields.space}")
+        raise ValueError(f"chart=True is for spheres, SO(N), Stiefel and tori, not {fields.space}")
     ok = divergence.isfinite().all(-1)
     if not ok.all():
         item = first_failure(ok[0] if len(ok) == 1 else ok, "x")[1]

@@ -11,6 +11,7 @@ from torch_ksd._tensors import identity_like, matrix_exp, normal_like, symmetric
 from torch_ksd.manifolds._factored import Factored, isometric_factors, weighted, with_twist
 from torch_ksd.manifolds._pairs import Terms, cross_blocks, difference_products, squared_distances
 from torch_ksd.manifolds._rotations import (
+    determinant,
     inspect_frames,
     orthonormal_columns,
     skew,
@@ -129,7 +130,11 @@ class StiefelFields(FrameFields):
         """The Cayley lift, with `x` taken as the origin so that no block of it is singled out."""
         top = x.mT @ y
         inverse: Tensor = torch.linalg.inv_ex(identity_like(top) + top)[0]
-        return 2 * (x @ (inverse.mT - inverse) + (y - x @ top) @ inverse)
+        lift = 2 * (x @ (inverse.mT - inverse) + (y - x @ top) @ inverse)
+        if x.shape[-2] > x.shape[-1]:
+            return lift
+        # No path joins square frames of opposite orientation, though rounding would invent a lift.
+        return lift.masked_fill((determinant(top.detach()) < 0)[..., None, None], torch.nan)
 
     def exponential(self, x: Tensor, tangent: Tensor) -> Tensor:
         """The Cayley retraction, which undoes `logarithm`."""

@@ -38,12 +38,9 @@ def operator_gram(
         depth = x.shape[-1] ** 2 if x.dim() > 3 else 0
         return Gram([x, gradient, factors.unsqueeze(1).expand(*weights.shape, -1)], pair, depth)
     stretch = stretches(fields, x, factors)
+    parts = embedded_parts(fields, x, gradient, stretch, order, chart)
     if chart:
-        tangents, divergence = chart_fields(fields, x)
-        scores = (tangents * fields.embed(gradient).unsqueeze(-2)).sum(-1) + divergence
-        parts = [stretch * fields.embed(x), scores, stretch.unsqueeze(-2) * tangents]
-        return Gram(parts, partial(embedded_pair, stein.kernel), 4 * scores.shape[-1])
-    parts = embedded_parts(fields, x, gradient, stretch, order)
+        return Gram(parts, partial(embedded_pair, stein.kernel), 4 * parts[1].shape[-1])
     return Gram(parts, partial(_second_order, stein.kernel), 3 * parts[0].shape[-1])
 
 
@@ -59,10 +56,15 @@ def embedded_pair(kernel: Kernel, left: Parts, right: Parts, sharpness: Tensor) 
 
 
 def embedded_parts(
-    fields: KillingFields, x: Tensor, gradient: Tensor, stretch: Tensor, order: int
+    fields: KillingFields, x: Tensor, gradient: Tensor, stretch: Tensor, order: int, chart: bool
 ) -> list[Tensor]:
     """The stretched embedding e, then the scores or for order 2 the operator's e, then J."""
-    scores, tangents = fields.score(x, gradient), stretch.unsqueeze(-2) * fields.embedded_fields(x)
+    if chart and not isinstance(fields, TorusFields):
+        tangents, divergence = chart_fields(fields, x)
+        scores = (tangents * fields.embed(gradient).unsqueeze(-2)).sum(-1) + divergence
+    else:
+        scores, tangents = fields.score(x, gradient), fields.embedded_fields(x)
+    tangents = stretch.unsqueeze(-2) * tangents
     if order == 2:
         scores = stretch * _laplacian(fields, x) + (scores.unsqueeze(-1) * tangents).sum(-2)
     return [stretch * fields.embed(x), scores, tangents]

@@ -54,7 +54,7 @@ def stein_gram(
 
     Leading axes broadcast against the density's batch. The operator of `order` 1 is s_l + K_l, and
     that of order 2 is Σ_l (s_l + K_l) K_l. With `chart`, the first-order operator takes the
-    coordinate fields of spherical coordinates, Euler angles or a torus for the Killing fields.
+    coordinate fields of spherical, Euler or Givens angles, or of a torus, for the Killing fields.
     """
     check_operator(order, chart, (1, 2))
     n = sample_size(p, x)
