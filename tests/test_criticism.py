@@ -124,12 +124,13 @@ def test_the_callback_logs_whether_a_network_is_calibrated():
     assert right["val_calibration_pvalue"] > 0.002 > wrong["test_calibration_pvalue"]
 
 
-def test_the_power_criterion_is_a_u_statistic_over_its_deviation():
-    f, w = torch.randn(30, 1, 4).double() + 0.5, torch.rand(30).double().softmax(0)
-    moments = Moments.of(zip(w.split(20), f.split(20), strict=True))
+@pytest.mark.parametrize(("features", "chunk"), [(4, 20), (50, 30)])
+def test_the_power_criterion_is_a_u_statistic_over_its_deviation(features, chunk):
+    f, w = torch.randn(30, 1, features).double() + 0.5, torch.rand(30).double().softmax(0)
+    moments = Moments.of(zip(w.split(chunk), f.split(chunk), strict=True))
     mean, shares = w @ f[:, 0], w[:, None] * f[:, 0]
     spread = shares - w[:, None] * mean
-    assert_close(moments.scatter[0], spread.T @ spread)
+    assert_close(moments.variance[0], spread.square().sum())
     variance = 4 * (spread @ mean).square().sum() + 2 * (spread @ spread.T).square().sum()
     pairs = (shares @ shares.T).fill_diagonal_(0).sum()
     assert_close(moments.power(w.new_zeros(()))[0], pairs / variance.sqrt())

@@ -109,3 +109,19 @@ def test_a_latent_prior_is_learnt():
     first, second = UnknownPrior().conditionals().sample(80)
     fit = tk.latent_ksd_em(UnknownPrior(), torch.cat([first[:20], second]))
     assert_close(fit.model.logits.softmax(0), vector(0.2, 0.8), atol=0.02, rtol=0)
+
+
+def test_a_mixture_is_fitted_where_no_single_member_suits_all_the_points():
+    parts = [tk.Wishart(10.0, diag(1, 1, 1)), tk.Wishart(20.0, diag(30, 30, 30))]
+    fit = tk.ksd_em(tk.Wishart, torch.cat([p.sample(200) for p in parts]))
+    assert sorted(p.df.item() for p in fit.components) == pytest.approx([10, 20], rel=0.3)
+
+
+def test_the_latent_fit_depends_on_neither_the_unit_nor_the_starting_spread():
+    space, x = geoopt.Euclidean(ndim=1), torch.randn(100, 2).double() * torch.tensor([4, 1])
+    sigmas = []
+    for unit, sigma in [(1.0, 0.03), (1000.0, 2.0)]:
+        start = tk.ProbabilisticPGA(space, unit * x.mean(0), unit * diag(4, 0)[:1], unit * sigma)
+        sigmas.append(tk.latent_ksd_em(start, unit * x).model.sigma.item() / unit)
+    assert sigmas[0] == pytest.approx(sigmas[1], rel=0.02)
+    assert 0.7 < sigmas[0] < 1.6

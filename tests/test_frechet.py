@@ -54,6 +54,8 @@ def test_no_nearby_point_has_less_variance_than_the_mean(space):
 def test_known_means():
     ties = torch.eye(3).double() * torch.tensor([1, 1, 8.0]).view(3, 1, 1)
     assert_close(tk.frechet_mean(SPD, 1e-9 * ties).mean / 1e-9, diag(2, 2, 2))
+    poles = tk.frechet_mean(geoopt.Sphere(), torch.tensor([[0.0, 0, 1], [0, 0, 1], [0, 0, -1]]))
+    assert (poles.mean[2], poles.variance) == pytest.approx((0.5, 2 * torch.pi**2 / 9), rel=1e-4)
     assert_close(
         tk.frechet_mean(tk.Torus(), torch.tensor([[3.0], [-3.0]])).mean.abs(),
         torch.tensor([torch.pi]),

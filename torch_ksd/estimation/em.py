@@ -87,8 +87,13 @@ class _Problem:
         self.make = resolve_family(family, data.x, data.fields.manifold)[0]
         self.data, self.kernel, self.plan, self.tolerance = data, kernel, plan, tolerance
         self.x, self.weights = data.x[0], data.weights[0]
-        (broad,) = self.maximise(torch.ones_like(self.weights).unsqueeze(-1))
-        self.normalisers = None if broad.exactly_normalised else _Normalisers(broad)
+        self.normalisers: _Normalisers | None = None
+
+    def _broad(self, fallback: Density) -> Density:
+        """One member for all the points, which may have none."""
+        with suppress(IdentificationError):
+            return self.maximise(torch.ones_like(self.weights).unsqueeze(-1))[0]
+        return fallback
 
     def maximise(self, responsibilities: Tensor) -> list[Density]:
         weights = normalised(self.weights * responsibilities.T)
@@ -102,7 +107,8 @@ class _Problem:
 
     def expect(self, components: list[Density], shares: Tensor, steps: int) -> MixtureFit:
         logs = None
-        if self.normalisers is not None:
+        if not components[0].exactly_normalised:
+            self.normalisers = self.normalisers or _Normalisers(self._broad(components[0]))
             logs = torch.stack([self.normalisers(k, p) for k, p in enumerate(components)])
         mixture = Mixture(components, shares, logs)
         value = (self.weights * mixture.unnormalized_log_prob(self.x))[self.weights > 0].sum()
@@ -191,6 +197,8 @@ def ksd_em(
             ]
             fit = problem.search(starts, max_steps)
             if fit is None:
+                if components <= 2:  # which raises the cause, if even one component is too many
+                    problem.maximise(torch.ones_like(problem.weights).unsqueeze(-1))
                 components -= 1
                 warnings.warn(
                     f"a component collapsed from every start; fitting {components}", stacklevel=2

@@ -5,19 +5,25 @@ A and b come from the test functions h(x) = Σ_z k(x, z) α_z. For the exact sum
 points, and α = w S. For the linear-time one they are landmarks, and α = K_ZZ⁻¹ Σ w_i k(z, x_i) S_i.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_ksd._tensors import normal_like, symmetric
 from torch_ksd.estimation.models import Data, Model
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds._pairs import squared_distances
+from torch_ksd.manifolds.spd import SPDFields
 from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
+from torch_ksd.stein.balance import balance
 from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks
 from torch_ksd.stein.products import kernel_products
 from torch_ksd.stein.sample import Sample
+from torch_ksd.stein.statistics import Plan, statistic_of
 
 _CHUNK_NUMBERS = 1 << 22
 _DIFFERENCE = 1e-5
@@ -61,18 +67,56 @@ class Linearisation(NamedTuple):
 
 
 class Equations:
-    def __init__(self, model: Model, data: Data, kernel: Kernel | None, linear_time: bool) -> None:
+    """Under a radial kernel. The last two options act only if no `kernel` is named."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        kernel: Kernel | None,
+        *,
+        linear_time: bool = False,
+        standardised: bool = True,
+        balanced: bool = False,
+    ) -> None:
+        self.given, self.root = (model, data), None
+        if standardised and kernel is None and isinstance(data.fields, SPDFields):
+            # Where the sample's mean is the identity, so that no unit or axis is favoured.
+            mean = (data.weights[..., None, None] * data.x).sum(1, keepdim=True)
+            self.root = torch.linalg.cholesky(mean)
+            inverse = torch.linalg.inv(self.root)
+            data = replace(data, x=symmetric(inverse @ data.x @ inverse.mT))
+            model = replace(model, raw_gradient=self._standard_gradient)
         self.model, self.data = model, data
         self.fields = data.fields if model.fields is None or kernel is not None else model.fields
         self.stein = AdaptiveKernel(self.fields, kernel, model.width)
         self.factors = self.stein.factor_weights(data.x, data.weights).expand(len(data.x), -1)
         self.stretch = stretches(self.fields, data.x, self.factors)
         self.centre = data.mean(self.fields.embed(data.x)).unsqueeze(1)
+        self.balance = None
+        if balanced and kernel is None:
+            self.balance = balance(self.fields, data.x, data.weights, self.stretch)
         self.exact = not linear_time or data.x.shape[1] <= MOST_LANDMARKS
         self.centres = self.embed(data.x) if self.exact else self._landmarks()
 
+    def gradient_at(self, gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """A `gradient` in the caller's coordinates, at points and in coordinates of `data`."""
+        if self.root is None:
+            return gradient(x)
+        return self.root.mT @ gradient(self.root @ x @ self.root.mT) @ self.root
+
+    def _standard_gradient(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.gradient_at(partial(self.given[0].gradient, theta), x[(0,) * (theta.dim() - 2)])
+
     def embed(self, x: Tensor) -> Tensor:
-        return self.stretch * (self.fields.embed(x) - self.centre)
+        return self._stretched(self.fields.embed(x))
+
+    def _stretched(self, embedded: Tensor) -> Tensor:
+        embedded = self.stretch * (embedded - self.centre)
+        return embedded if self.balance is None else embedded @ self.balance.stretch
+
+    def mixed(self, scores: Tensor) -> Tensor:
+        return scores if self.balance is None else scores @ self.balance.mix
 
     def _landmarks(self) -> Tensor:
         """Any landmarks give a valid kernel, and so a consistent fit. More only bring it nearer."""
@@ -85,7 +129,7 @@ class Equations:
                 chosen.append(Landmarks(self.stein, flat, stretch[0], 4096))
                 chosen[-1].grow(1e-4)
         count = min(len(landmarks.points) for landmarks in chosen)
-        return self.stretch * (torch.stack([each.points[:count] for each in chosen]) - self.centre)
+        return self._stretched(torch.stack([each.points[:count] for each in chosen]))
 
     def scores(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """s `(B, n, L)` and S `(B, n, L, K)` at `theta`."""
@@ -93,6 +137,7 @@ class Equations:
         moves = torch.diag_embed(steps).transpose(0, 1)
         others = [theta + moves] if self.model.linear else [theta + moves, theta - moves]
         scores = self.fields.score(x, self.model.gradient(torch.cat([theta[None], *others]), x))
+        scores = self.mixed(scores)
         ahead, behind = (scores[1:], scores[0]) if self.model.linear else scores[1:].chunk(2)
         slopes = (ahead - behind).movedim(0, -1) / (len(others) * steps[:, None, None])
         return scores[0], slopes
@@ -102,7 +147,8 @@ class Equations:
         return zip(self.data.x.split(size, 1), self.data.weights.split(size, 1), strict=True)
 
     def _tangents(self, x: Tensor) -> Tensor:
-        return self.stretch.unsqueeze(-2) * self.fields.embedded_fields(x)
+        tangents = self.stretch.unsqueeze(-2) * self.fields.embedded_fields(x)
+        return tangents if self.balance is None else self.balance.tangents(tangents)
 
     def quadratic(self, theta: Tensor) -> Quadratic:
         parts, mu = [], self.centres.new_zeros(())
@@ -152,13 +198,37 @@ class Equations:
         curvature = restricted(quadratic.A, basis)
         inverse = basis @ torch.linalg.pinv(curvature, rtol=1e-13, hermitian=True) @ basis.mT
         chunks = list(self.influences(theta, quadratic))
-        peak = self.stein.kernel(theta.new_zeros(()))
-        self_pairs = torch.zeros_like(theta)
+        self_pairs = self.self_pairs(theta, inverse, chunks)
+        return Linearisation(basis, quadratic, inverse, chunks, self_pairs)
+
+    def self_pairs(self, theta: Tensor, inverse: Tensor, chunks: list[Influence]) -> Tensor:
+        total, peak = torch.zeros_like(theta), self.stein.kernel(theta.new_zeros(()))
         for x, w, h, stein, _ in chunks:
             s, S = self.scores(theta, x)
             rest = peak * s - (h @ (stein @ inverse).unsqueeze(-1)).squeeze(-1)
-            self_pairs += torch.einsum("bn,bnl,bnlk->bk", w.square(), rest, S)
-        return Linearisation(basis, quadratic, inverse, chunks, self_pairs)
+            total += torch.einsum("bn,bnl,bnlk->bk", w.square(), rest, S)
+        return total
+
+    def statistic(self, theta: Tensor, plan: Plan) -> Tensor:
+        """The V-statistic under the radial kernel."""
+        x, weights = self.data.x, self.data.weights
+        return statistic_of(self.stein, Sample(x, self.model.gradient(theta, x), weights), plan)
+
+    def objective(self, theta: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+        """What `quadratic` expands, and a gain in it that is too small to matter."""
+        value = self.statistic(theta, plan)
+        # Moving by one standard error gains about value/K at the null, or value/n away from it.
+        return value, 1e-4 * value * self.data.weights.square().sum(-1)
+
+    @torch.no_grad()
+    def scattered(self, count: int) -> tuple[Tensor, Tensor]:
+        """Points `(B, count, *point)` all around the sample, and their spread along each field."""
+        x = self.data.x
+        generator = torch.Generator(x.device).manual_seed(0)
+        base = x[:, torch.randint(x.shape[1], (count,), generator=generator, device=x.device)]
+        speeds = (self.stretch.unsqueeze(-2) * self.fields.embedded_fields(base)).norm(dim=-1)
+        reach = torch.where(self.fields.unbounded(base), 0.5 / speeds, 0.3)
+        return self.fields.flow(base, reach * normal_like(speeds, generator)), reach
 
     def identifiable(self, theta: Tensor) -> Tensor:
         """Columns `(B, K, K)` that whiten the directions of θ which change the density at all.
@@ -166,15 +236,9 @@ class Equations:
         The others are zero. They are told apart on points scattered about the sample, so that what
         the family cannot identify is not confused with what this sample cannot.
         """
-        generator, x = torch.Generator(theta.device).manual_seed(0), self.data.x.detach()
-        count = 64 + 4 * theta.shape[-1]
-        picks = torch.randint(x.shape[1], (count,), generator=generator, device=x.device)
-        base = x[:, picks]
-        speeds = self._tangents(base).detach().norm(dim=-1)
-        reach = torch.where(self.fields.unbounded(base), 0.5 / speeds, 0.3)
-        noise = torch.randn(speeds.shape, generator=generator, dtype=x.dtype, device=x.device)
-        S = self.scores(theta.detach(), self.fields.flow(base, reach * noise))[1].detach()
-        S = (S * reach.unsqueeze(-1)).flatten(1, 2)
+        points, reach = self.scattered(64 + 4 * theta.shape[-1])
+        S = self.scores(theta.detach(), points)[1].detach()
+        S = (S * reach.unsqueeze(-1) if self.balance is None else S).flatten(1, 2)
         sizes = S.norm(dim=1, keepdim=True)
         sizes = sizes.clamp_min(1e-7 * sizes.amax(-1, keepdim=True) + 1e-150)
         values, vectors = torch.linalg.eigh((S / sizes).mT @ (S / sizes))

@@ -1,6 +1,6 @@
 """The result of MKSDE, with the inference of Theorem 4.8 of Qu, Fan and Vemuri."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -15,6 +15,14 @@ from torch_ksd.estimation.models import Data
 
 def _scatter(shares: list[Tensor], basis: Tensor) -> Tensor:
     return restricted(torch.stack([part.mT @ part for part in shares]).sum(0), basis)
+
+
+def _jackknifed(shares: Tensor, basis: Tensor) -> Tensor:
+    """`_scatter` of residuals, each enlarged by as much as its own point pulled the fit its way."""
+    rows = shares @ basis
+    inverse = torch.linalg.pinv(_scatter([shares], basis), rtol=1e-14, hermitian=True)
+    leverages = (rows @ inverse * rows).sum(-1, keepdim=True)
+    return _scatter([shares / (1 - leverages).clamp_min(1e-3)], basis)
 
 
 class Fit:
@@ -47,7 +55,7 @@ class Fit:
 
     @cached_property
     def ksd_squared(self) -> Tensor:
-        """The V-statistic at the fit, with the kernel that was used."""
+        """The V-statistic at the fit, with the kernel that was named, or else a Gaussian."""
         return self._shaped(self._value())
 
     @cached_property
@@ -87,11 +95,11 @@ class Fit:
     def confidence_level(self, p: Density) -> Tensor:
         """The level of the smallest confidence region that holds `p`, a member of the family.
 
-        So `p` is in the 95% region where this is at most 0.95. The estimating equations and their
-        covariance Σ are taken at `p`, so it does not matter how the parameters are written. The
-        V-statistic's bias is allowed for, whether or not the fit had it removed.
+        So `p` is in the 95% region where this is at most 0.95. The estimating equations are taken
+        at `p`, so it does not matter how the parameters are written. Their covariance is the
+        jackknife's. The V-statistic's bias is allowed for, even if the fit has it.
         """
-        (equations, theta), shares = solution_of(self), []
+        equations, theta = solution_of(self)
         with torch.no_grad():
             if equations.model.linear:  # whose test functions do not depend on θ
                 linearised = self._linearised
@@ -99,18 +107,27 @@ class Fit:
                 theta = self._nearest(p)
                 linearised = equations.linearised(theta)
             basis, _, _, chunks, self_pairs = linearised
-            for x, weights, h, stein, _ in chunks:
-                change = self._score_change(p, theta, x).unsqueeze(-1)
-                shares.append(weights.unsqueeze(-1) * (stein + (change * h).sum(2)))
-            gap = ((torch.cat(shares, 1).sum(1) - self_pairs).unsqueeze(1) @ basis).squeeze(1)
-            statistic = (gap * torch.linalg.solve(_scatter(shares, basis), gap)).sum(-1).cpu()
+
+            def shares(q: Density) -> Iterator[Tensor]:
+                for x, weights, h, stein, _ in chunks:
+                    change = self._score_change(q, theta, x).unsqueeze(-1)
+                    yield weights.unsqueeze(-1) * (stein + (change * h).sum(2))
+
+            gap = (torch.cat(list(shares(p)), 1).sum(1) - self_pairs).unsqueeze(1) @ basis
+            # A curved family's test functions are those of p, and suit no other density.
+            at = self.density if equations.model.linear else p
+            noise = _jackknifed(torch.cat(list(shares(at)), 1), basis)
+            statistic = (gap * torch.linalg.solve(noise, gap.mT).mT).sum((1, 2)).cpu()
         level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))
 
     def _score_change(self, p: Density, theta: Tensor, x: Tensor) -> Tensor:
         equations = solution_of(self)[0]
-        target = p.gradient(x.view(*self._like.shape, *x.shape[1:])).reshape(x.shape)
-        return equations.fields.differentiate(x, target - equations.model.gradient(theta, x))
+        shape = (*self._like.shape, *x.shape[1:])
+        target = equations.gradient_at(lambda y: p.gradient(y.view(shape)).reshape(x.shape), x)
+        return equations.mixed(
+            equations.fields.differentiate(x, target - equations.model.gradient(theta, x))
+        )
 
     def _nearest(self, p: Density) -> Tensor:
         """The θ of `p`, by matching scores. Any θ gives valid equations, if not quite it."""

@@ -14,6 +14,7 @@ from torch_ksd.estimation.models import NARROW
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.adaptive import AdaptiveKernel
+from torch_ksd.stein.dense import normalised, pair_mass
 from torch_ksd.stein.sample import Sample, one_sample
 from torch_ksd.stein.statistics import statistic_of
 
@@ -44,6 +45,15 @@ class LatentFit(NamedTuple):
     steps: int
 
 
+class _SharedWidth(AdaptiveKernel):
+    """One width for all nodes. Its own would shrink to nothing at a node that holds one point."""
+
+    def factor_weights(self, x: Tensor, weights: Tensor) -> Tensor:
+        factors = super().factor_weights(x, weights)
+        trust = normalised(pair_mass(weights))
+        return 1 / (trust @ (1 / factors)) if self.automatic and trust.any() else factors
+
+
 def latent_ksd_em(
     model: LatentModel,
     x: Tensor,
@@ -66,7 +76,7 @@ def latent_ksd_em(
         raise ValueError(f"the conditionals must have one batch axis, got {list(p.batch_shape)}")
     if max_steps < 1:
         raise ValueError(f"max_steps must be at least 1, got {max_steps}")
-    weights, stein = weights.to(p.dtype), AdaptiveKernel(p.fields, kernel, NARROW)
+    weights, stein = weights.to(p.dtype), _SharedWidth(p.fields, kernel, NARROW)
     points = x.to(p.dtype).expand(*p.batch_shape, *x.shape)
 
     def posterior() -> Tensor:
@@ -74,16 +84,20 @@ def latent_ksd_em(
             offsets = (model.log_prior() - model.log_normalizers()).unsqueeze(-1)
             return (model.conditionals().unnormalized_log_prob(points) + offsets).softmax(0)
 
-    def objective() -> Tensor:
+    def parts() -> tuple[Tensor, Tensor]:
         joint = responsibilities * weights
         mass = joint.sum(-1)
         gradient = model.conditionals().gradient(points)
         values = statistic_of(stein, Sample(points, gradient, joint))
-        surprise = -(mass * model.log_prior().log_softmax(0)).sum()
-        return (mass.square() * values).sum() / mass.square().sum() + surprise
+        return mass.square() @ values, -mass @ model.log_prior().log_softmax(0)
+
+    def objective() -> Tensor:
+        discrepancy, surprise = parts()
+        return discrepancy / unit + surprise
 
     responsibilities = posterior()
     for step in range(1, max_steps + 1):
+        unit = parts()[0].item() or 1.0  # so that the data's unit does not weigh the two parts
         minimise(model, objective, 10)
         before, responsibilities = responsibilities, posterior()
         if (responsibilities - before).abs().sum(0) @ weights / 2 < tolerance:
@@ -100,6 +114,7 @@ class ProbabilisticPGA(LatentModel):
 
     anchor: Tensor
     grid: Tensor
+    unit: Tensor
 
     def __init__(
         self,
@@ -119,18 +134,21 @@ class ProbabilisticPGA(LatentModel):
         self.register_buffer(
             "grid", torch.cartesian_prod(*[axis] * len(directions)).view(-1, len(directions))
         )
+        # In σ, so that all the parameters have one scale whatever the data's unit.
+        self.register_buffer("unit", mean.new_tensor(sigma))
+        loadings = self.fields.coefficients(mean, directions.detach().to(mean))
         self.move = nn.Parameter(torch.zeros_like(self.fields.differentiate(mean, mean)))
-        self.loadings = nn.Parameter(self.fields.coefficients(mean, directions.detach().to(mean)))
+        self.loadings = nn.Parameter(loadings / self.unit)
         self.log_sigma = nn.Parameter(mean.new_tensor(sigma).log())
 
     @property
     def mean(self) -> Tensor:
-        return self.fields.flow(self.anchor, self.move)
+        return self.fields.flow(self.anchor, self.unit * self.move)
 
     @property
     def directions(self) -> Tensor:
         """Tangent vectors at `mean`, each one standard deviation long."""
-        return torch.tensordot(self.loadings, self.fields.fields(self.mean), 1)
+        return torch.tensordot(self.unit * self.loadings, self.fields.fields(self.mean), 1)
 
     @property
     def sigma(self) -> Tensor:

@@ -9,17 +9,17 @@ from torch import Tensor, nn
 from torch_ksd._tensors import first_failure, full_precision, require_tensors, widen
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.family import rebuilt
-from torch_ksd.densities.matrix_bingham import MatrixBingham, MatrixFisherBingham
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.estimation.energy import fit_energy
 from torch_ksd.estimation.equations import Equations, bounded, restricted
 from torch_ksd.estimation.fit import Fit
 from torch_ksd.estimation.models import Data, Model, resolve_family
+from torch_ksd.estimation.polynomial import equations_for
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import KillingFields, killing_fields
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.sample import Sample, checked_points, require_weight
-from torch_ksd.stein.statistics import Plan, statistic_of
+from torch_ksd.stein.statistics import Plan
 
 _MOST_NUMBERS = 1 << 16  # of ∂s/∂θ at one point
 
@@ -38,7 +38,7 @@ def mksde(
     log_weights: Tensor | None = None,
     method: str = "auto",
     max_steps: int = 200,
-    debias: bool | None = None,
+    debias: bool = False,
 ) -> Fit:
     """The member of `family` with the least V-statistic on a weighted sample.
 
@@ -53,12 +53,13 @@ def mksde(
         x: Points `(..., n, *point)`; leading axes are separate samples.
         weights: As for `ksd_squared`; importance ratios, for instance.
         manifold: Needed for `RiemannianNormal` and for a module.
-        kernel: By default a Gaussian whose width follows the sample's spread.
-        method: `"linear"` takes time linear in n. The others are one and the same exact sum.
+        kernel: By default a polynomial one, whitened over the sample, if the family's scores are
+            polynomials; else a Gaussian whose width follows the sample's spread.
+        method: `"linear"` takes time linear in n, as a polynomial kernel always does. The others
+            are one and the same exact sum.
         max_steps: For the families that need iteration.
         debias: Whether to take one more step, which removes the V-statistic's pull towards flat
-            densities, of order 1/n. That step has no gradient. By default it is taken only for the
-            matrix Bingham families with the default kernel, whose many modes make the pull large.
+            densities, of order 1/n. It has no gradient, and a polynomial kernel needs none.
 
     Raises:
         IdentificationError: If the points are too few or too alike. A direction of θ that no
@@ -79,8 +80,6 @@ def mksde(
     else:
         make, manifold = resolve_family(family, x, manifold)
         data, like = read_data(killing_fields(manifold), x, weights, log_weights)
-        if debias is None:
-            debias = kernel is None and family in (MatrixBingham, MatrixFisherBingham)
         fit = fit_model(make(data), data, kernel, plan, max_steps, like, debias)
     if not fit.converged.all():
         warnings.warn(f"mksde did not converge in {fit.steps} steps; see .converged", stacklevel=2)
@@ -115,7 +114,7 @@ def fit_model(
             "fit; write the family as an nn.Module, whose fit does not hold them all at once"
         )
     with full_precision(data.x):
-        equations = Equations(model, data, kernel, plan.method == "linear")
+        equations = equations_for(model, data, kernel, plan)
         if model.linear:
             theta = _closed_form(equations, like)
             converged = torch.ones(len(data.x), dtype=torch.bool)
@@ -130,23 +129,17 @@ def fit_model(
             density = rebuilt(model.density(theta), like.shape, like.dtype)
         except (ValueError, torch.linalg.LinAlgError) as error:
             raise IdentificationError(
-                f"the best fit is no density ({error}); it needs more points"
+                f"the best fit is no density ({error}): the points are too few, or the family does "
+                "not suit them"
             ) from None
     return Fit(
         density,
         data,
         converged,
         steps,
-        lambda: _value(equations, theta, plan),
+        lambda: equations.statistic(theta, plan),
         (equations, theta),
         like,
-    )
-
-
-def _value(equations: Equations, theta: Tensor, plan: Plan) -> Tensor:
-    data, stein = equations.data, equations.stein
-    return statistic_of(
-        stein, Sample(data.x, equations.model.gradient(theta, data.x), data.weights), plan
     )
 
 
@@ -174,9 +167,8 @@ def _gauss_newton(
 ) -> tuple[Tensor, Tensor, int]:
     """The closed form again and again, about the latest θ, damped as Levenberg and Marquardt do."""
     theta = equations.model.start
-    value = _value(equations, theta, plan)
+    value, trifle = equations.objective(theta, plan)
     damping, done = torch.full_like(value, 1e-6), torch.zeros_like(value, dtype=torch.bool)
-    size = 1 / equations.data.weights.square().sum(-1)
     for steps in range(max_steps + 1):
         basis, (A, b, _) = equations.identifiable(theta), equations.quadratic(theta)
         curvature, slope = restricted(A, basis), basis.mT @ b.unsqueeze(-1)
@@ -184,16 +176,16 @@ def _gauss_newton(
             _check_identified(curvature, like)
         ridge = torch.diag_embed(damping[:, None] * curvature.diagonal(0, 1, 2))
         step = torch.linalg.solve_ex(curvature + ridge, slope)[0].nan_to_num(0.0, 0.0, 0.0)
-        # Moving by one standard error gains about value/K at the null, or value/n away from it.
-        done |= (step * slope).sum((1, 2)) < 1e-4 * value / size
+        done |= (step * slope).sum((1, 2)) < trifle
         if done.all() or steps == max_steps:
             break
         move = (basis @ step).squeeze(-1) * ~done[:, None]
         trial = theta - bounded(move, theta)
-        trial_value = _value(equations, trial, plan)
+        trial_value, trial_trifle = equations.objective(trial, plan)
         better = trial_value < value
         theta = torch.where(better[:, None], trial, theta)
         value = torch.where(better, trial_value, value)
+        trifle = torch.where(better, trial_trifle, trifle)
         damping = torch.where(better, damping / 5, (damping * 10).clamp_min(1e-2))
     return theta, done, steps
 

@@ -48,7 +48,8 @@ class Model:
 
     If it is `linear`, log p is affine in θ. `raw_gradient` gives the gradient of log p at points
     `(..., B, n, *point)` for a family in which not every θ is a density. `width` sets the
-    default kernel, and `fields` replace the space's own beside it.
+    default radial kernel, and `fields` replace the space's own beside it. If the scores are
+    polynomials in the embedding, `degree` is theirs.
     """
 
     density: Callable[[Tensor], Density]
@@ -57,6 +58,7 @@ class Model:
     raw_gradient: Gradient | None = None
     width: float = WIDE
     fields: KillingFields | None = None
+    degree: int = 0
 
     def gradient(self, theta: Tensor, x: Tensor) -> Tensor:
         x = x.expand(*theta.shape[:-2], *x.shape)
@@ -111,10 +113,10 @@ def _von_mises(data: Data) -> Model:
 
 def _wishart(data: Data) -> Model:
     n = data.x.shape[-1]
-    unit = data.mean(data.x).diagonal(0, -2, -1).rsqrt()
+    unit = torch.linalg.inv(torch.linalg.cholesky(data.mean(data.x)))
 
     def rate(theta: Tensor) -> Tensor:
-        return symmetric(_matrix(theta[..., 1:], n)) * unit.unsqueeze(-1) * unit.unsqueeze(-2)
+        return unit.mT @ symmetric(_matrix(theta[..., 1:], n)) @ unit
 
     def gradient(theta: Tensor, x: Tensor) -> Tensor:
         inverse: Tensor = torch.linalg.inv(x)
@@ -253,8 +255,8 @@ def _matrix_bingham(with_fisher: bool, data: Data) -> Model:
     )
 
 
-def _narrow(make: Callable[[Data], Model], data: Data) -> Model:
-    return replace(make(data), width=NARROW)
+def _with(make: Callable[[Data], Model], width: float, degree: int, data: Data) -> Model:
+    return replace(make(data), width=width, degree=degree)
 
 
 def _frames(x: Tensor) -> geoopt.Manifold:
@@ -296,7 +298,7 @@ def resolve_family(
     family: object, x: Tensor, manifold: geoopt.Manifold | None
 ) -> tuple[Callable[[Data], Model], geoopt.Manifold]:
     if isinstance(family, ExponentialFamily):
-        return partial(_narrow, partial(_exponential, family)), family.manifold
+        return partial(_with, partial(_exponential, family), NARROW, 0), family.manifold
     if not isinstance(family, type) or family not in _MODELS:
         names = ", ".join(FAMILIES)
         raise TypeError(
@@ -304,7 +306,9 @@ def resolve_family(
         )
     make, usual = _MODELS[family]
     if family in (Bingham, FisherBingham, BivariateVonMises, MatrixBingham, MatrixFisherBingham):
-        make = partial(_narrow, make)
+        make = partial(_with, make, NARROW, 2)
+    elif family not in (RiemannianNormal, Cayley, StudentFisher):
+        make = partial(_with, make, WIDE, 1)
     if usual is None:
         if manifold is None:
             raise ValueError(f"{family.__name__} needs manifold=")

@@ -31,7 +31,7 @@ from torch_ksd.gof.result import CompositeResult, conclude
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.stein.adaptive import AdaptiveKernel
-from torch_ksd.stein.operators import operator_gram
+from torch_ksd.stein.operators import balanced_gram, operator_gram
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.statistics import Plan, statistic_of
 
@@ -162,11 +162,13 @@ def composite_test(
             if not mixture.converged:
                 warnings.warn(_UNCONVERGED, stacklevel=3)
             density, model = mixture.density, mixture_model(family, data, mixture)
-            solution, width = (Equations(model, data, None, False), model.start), model.width
+            solution, width = (Equations(model, data, None), model.start), model.width
             fitted = _Fitted(density, model.gradient(model.start, data.x), solution)
         stein = AdaptiveKernel(fields, kernel, width)
         factors = stein.factor_weights(data.x, shares).expand(len(shares), -1)
-        gram = operator_gram(stein, Sample(data.x, fitted.gradient, shares), factors)
+        balanced = components == 1  # a mixture's kernel is narrowed instead
+        sample = Sample(data.x, fitted.gradient, shares)
+        gram = (balanced_gram if balanced else operator_gram)(stein, sample, factors)
         if null == "parametric":
             values = _simulated(family, fitted, data, stein, resamples, generator)
             source = "U-statistic, parametric bootstrap"
@@ -179,7 +181,7 @@ def composite_test(
                 series, shares, resamples, dependent, flip_probability, generator
             )
             columns = signs.matrix(shares.shape[1], shares.device)
-            changes = refit_changes(*fitted.solution, kernel, width, columns)
+            changes = refit_changes(*fitted.solution, kernel, width, balanced, columns)
             values = gram.forms(shares, columns)[0][0] + changes
             source, size = f"{signs.description}, corrected for the fit", size / signs.time
     result = conclude(values, size, factors, f"first-order KSD, {source}", like)

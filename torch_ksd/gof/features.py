@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
@@ -26,27 +27,40 @@ _NOISE_FLOOR = 0.3
 
 
 class Moments(NamedTuple):
-    """For each of m groups of features f: Σ w f, Σ w² ‖f‖², and the covariance of the first."""
+    """For each group of features f: μ = Σ w f, Σ w² ‖f‖², and tr C, μᵀCμ, ‖C‖² for C = Cov μ."""
 
     mean: Tensor
     own: Tensor
-    scatter: Tensor
+    variance: Tensor
+    along: Tensor
+    size: Tensor
 
     @classmethod
     def of(cls, chunks: Iterable[tuple[Tensor, Tensor]]) -> "Moments":
-        sums = []
-        for w, f in chunks:
-            shares = (w[:, None, None] * f).transpose(0, 1)
-            sums.append((shares.sum(1), w @ shares, shares.mT @ shares, w @ w))
+        pieces = ((w, (w[:, None, None] * f).transpose(0, 1)) for w, f in chunks)
+        head = list(islice(pieces, 2))
+        if len(head) == 1 and head[0][1].shape[1] < head[0][1].shape[2]:
+            return cls._of_few(*head[0])
+        sums = [(s.sum(1), w @ s, s.mT @ s, w @ w) for w, s in chain(head, pieces)]
         mean, first, second, mass = (torch.stack(each).sum(0) for each in zip(*sums, strict=True))
         crossed = (first - mass * mean / 2).unsqueeze(-1) * mean.unsqueeze(-2)
-        return cls(mean, second.diagonal(0, -2, -1).sum(-1), second - crossed - crossed.mT)
+        scatter = second - crossed - crossed.mT
+        along = (mean.unsqueeze(-2) @ scatter @ mean.unsqueeze(-1))[..., 0, 0].clamp_min(0)
+        own, variance = (each.diagonal(0, -2, -1).sum(-1) for each in (second, scatter))
+        return cls(mean, own, variance, along, scatter.square().sum((-2, -1)))
+
+    @classmethod
+    def _of_few(cls, weights: Tensor, shares: Tensor) -> "Moments":
+        """Through the points' products, where there are fewer points than features."""
+        mean = shares.sum(1)
+        rest = shares - weights.unsqueeze(-1) * mean.unsqueeze(1)
+        parts = shares, rest, rest @ mean.unsqueeze(-1), rest @ rest.mT
+        return cls(mean, *(part.square().sum((-2, -1)) for part in parts))
 
     def power(self, floor: Tensor) -> Tensor:
         """The unbiased estimate of ‖mean‖² over its standard deviation."""
-        mean, square = self.mean.unsqueeze(-1), self.mean.square().sum(-1)
-        linear = (mean.mT @ self.scatter @ mean)[..., 0, 0].clamp_min(0) + floor * square
-        degenerate = self.scatter.square().sum((-2, -1)) + floor.square()
+        square = self.mean.square().sum(-1)
+        linear, degenerate = self.along + floor * square, self.size + floor.square()
         return (square - self.own) / (4 * linear + 2 * degenerate + 1e-300).sqrt()
 
 

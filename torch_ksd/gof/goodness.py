@@ -20,7 +20,7 @@ from torch_ksd.stein.adaptive import AdaptiveKernel, stretches
 from torch_ksd.stein.blocks import accumulator
 from torch_ksd.stein.dense import normalised, pair_mass
 from torch_ksd.stein.gram import Gram
-from torch_ksd.stein.operators import check_operator, operator_gram, plain_gram
+from torch_ksd.stein.operators import balanced_gram, check_operator, operator_gram, plain_gram
 from torch_ksd.stein.sample import Sample, read_sample, read_weights, sample_size
 
 _NAMES = ("MMD", "first-order KSD", "second-order KSD")
@@ -122,7 +122,10 @@ def gof_test(
             gram, factors = _against_draws(p, stein, sample, like, generator)
         else:
             factors = stein.factor_weights(sample.x, shares)
-            gram = operator_gram(stein, sample, factors, order, chart)
+            if order == 1 and not chart:
+                gram = balanced_gram(stein, sample, factors)
+            else:
+                gram = operator_gram(stein, sample, factors, order, chart)
         grid, series = sharpness_grid(shares), p.fields.embed(sample.x)
         sharpness = shares.new_ones(len(shares), 1)
         if width == "split":

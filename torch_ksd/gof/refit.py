@@ -16,7 +16,12 @@ def _signed_sums(shares: list[Tensor], columns: Tensor) -> Tensor:
 
 
 def refit_changes(
-    fitting: Equations, theta: Tensor, kernel: Kernel | None, width: float, columns: Tensor
+    fitting: Equations,
+    theta: Tensor,
+    kernel: Kernel | None,
+    width: float,
+    balanced: bool,
+    columns: Tensor,
 ) -> Tensor:
     """2 bᵀδ + δᵀAδ `(B, R)`, for each column of signs `(n, R)`, the first of which is all ones.
 
@@ -30,9 +35,9 @@ def refit_changes(
     slopes = _signed_sums([c.weights.unsqueeze(-1) * c.stein for c in fit.chunks], columns)
     slopes[..., 0] -= fit.self_pairs
     steps = -fit.inverse @ slopes
-    testing = Equations(
-        replace(fitting.model, width=width, fields=None), fitting.data, kernel, False
-    )
+    model, data = fitting.given
+    model = replace(model, width=width, fields=None)
+    testing = Equations(model, data, kernel, standardised=False, balanced=balanced)
     quadratic, peak = testing.quadratic(theta), testing.stein.kernel(theta.new_zeros(()))
     A, shares = quadratic.A, []
     for x, w, _, stein, _ in testing.influences(theta, quadratic):

@@ -43,8 +43,8 @@ class Witness:
         It is minus the second-order operator's witness, in standard errors for independent points.
         A peak lowers its surroundings a little, since only the shape of p is known.
         """
-        (mean, _, scatter), floor = self._moments(locations, 2)
-        return self._shaped(-mean[:, 0] / (scatter[:, 0, 0] + floor).sqrt(), locations)
+        moments, floor = self._moments(locations, 2)
+        return self._shaped(-moments.mean[:, 0] / (moments.variance + floor).sqrt(), locations)
 
     @torch.no_grad()
     def _moments(self, locations: Tensor, order: int) -> tuple[Moments, Tensor]:

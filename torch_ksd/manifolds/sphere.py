@@ -47,6 +47,9 @@ class SphereFields(KillingFields):
     def fields(self, x: Tensor) -> Tensor:
         return self.frames.fields(x.unsqueeze(-1)).squeeze(-1)
 
+    def embedded_fields(self, x: Tensor) -> Tensor:
+        return self.fields(x)
+
     def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self.frames.differentiate(x.unsqueeze(-1), gradient.unsqueeze(-1))
 
@@ -102,7 +105,10 @@ class SphereFields(KillingFields):
         tangent = y - x + chord2 / 2 * x  # of length sin θ = ‖x − y‖ ‖x + y‖/2
         antipodal = opposite < 8 * torch.finfo(x.dtype).eps
         stretch = 2 * _angle_over_chord(chord2, opposite) / opposite.masked_fill(antipodal, 1.0)
-        return tangent * stretch.masked_fill(antipodal, 0.0)
+        # Every direction leads to the antipode; this one is towards the axis least along x.
+        axis = torch.zeros_like(x).scatter(-1, x.detach().abs().argmin(-1, keepdim=True), 1.0)
+        across = unit(axis - (axis * x).sum(-1, keepdim=True) * x)
+        return torch.where(antipodal, torch.pi * across, tangent * stretch)
 
     def shape_problem(self, shape: list[int]) -> str:
         return "" if len(shape) >= 1 and shape[-1] >= 2 else "expected (..., N) with N >= 2"

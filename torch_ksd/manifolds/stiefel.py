@@ -40,7 +40,7 @@ class FrameFields(KillingFields):
         self.time_per_radian = math.sqrt(2)
 
     def fields(self, x: Tensor) -> Tensor:
-        return skew_basis(x.shape[-2], x) @ x.unsqueeze(-3)
+        return torch.einsum("lij,...jk->...lik", skew_basis(x.shape[-2], x), x)
 
     def differentiate(self, x: Tensor, gradient: Tensor) -> Tensor:
         return skew_coordinates(gradient @ x.mT)

@@ -11,6 +11,7 @@ from torch_ksd.manifolds.charts import chart_fields
 from torch_ksd.manifolds.fields import KillingFields
 from torch_ksd.manifolds.torus import TorusFields
 from torch_ksd.stein.adaptive import stretches
+from torch_ksd.stein.balance import balance
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.gram import Gram, Parts
 from torch_ksd.stein.sample import Sample
@@ -42,6 +43,18 @@ def operator_gram(
     if chart:
         return Gram(parts, partial(embedded_pair, stein.kernel), 4 * parts[1].shape[-1])
     return Gram(parts, partial(_second_order, stein.kernel), 3 * parts[0].shape[-1])
+
+
+def balanced_gram(stein: SteinKernel, sample: Sample, factors: Tensor) -> Gram:
+    """The first-order `operator_gram`; with no kernel named, after `balance`."""
+    fields, (x, gradient, weights) = stein.fields, sample
+    stretch = stretches(fields, x, factors.expand(len(x), -1))
+    even = balance(fields, x, weights, stretch) if stein.automatic else None
+    if even is None:
+        return operator_gram(stein, sample, factors)
+    e, scores, tangents = embedded_parts(fields, x, gradient, stretch, 1, False)
+    parts = [(e - e[:, :1]) @ even.stretch, scores @ even.mix, even.tangents(tangents)]
+    return Gram(parts, partial(embedded_pair, stein.kernel), 4 * scores.shape[-1])
 
 
 def first_order(kernel: Kernel, terms: Terms, sharpness: Tensor) -> Tensor:

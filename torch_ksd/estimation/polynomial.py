@@ -1,0 +1,105 @@
+"""The equations under the default kernel of the families whose scores are polynomials.
+
+The kernel is k(x, y) = Φ(x)ᵀ C⁻¹ Φ(y), for the monomials Φ of the embedding up to the scores'
+degree, and their second moments C over the sample. A radial kernel weighs each direction by its
+spread, so on a thin sample, or one with far-apart modes, the noise of the broad directions drowns
+the narrow ones. This one weighs all alike. Its test functions are S = ∂s/∂θ itself, so the
+minimiser is also that of score matching.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import identity_like, symmetric
+from torch_ksd.estimation.equations import Equations, Influence, Quadratic
+from torch_ksd.estimation.models import Data, Model
+from torch_ksd.kernels import Kernel
+from torch_ksd.manifolds._factored import with_ones
+from torch_ksd.stein.balance import Balance
+from torch_ksd.stein.statistics import Plan
+
+
+def _products(a: Tensor, b: Tensor) -> Tensor:
+    i, j = torch.triu_indices(a.shape[-1], a.shape[-1], device=a.device)
+    return a[..., i] * b[..., j]
+
+
+class PolynomialEquations(Equations):
+    """Φ serves only to differentiate the scores along the fields.
+
+    Their coefficients come from points all around the sample, which no thin sample can make
+    ill-conditioned.
+    """
+
+    def __init__(self, model: Model, data: Data) -> None:
+        super().__init__(model, data, None)
+        self.stretch, self.centre = self.stretch.detach(), self.centre.detach()
+        count, size = self._slopes(data.x[:, :1]).shape[-2:]
+        self.columns = count * (size + model.start.shape[-1])
+        self.probes, reach = self.scattered(64 + 2 * size)
+        if self.fields.unbounded(data.x).any():  # whose unit must not weigh against the turns'
+            self.balance = Balance(identity_like(self.centre)[None], torch.diag_embed(reach[:, 0]))
+        design = with_ones(self.embed(self.probes))
+        if model.degree == 2:
+            design = _products(design, design)
+        sizes = design.norm(dim=1, keepdim=True)
+        sizes = sizes.maximum(1e-9 * sizes.amax(-1, keepdim=True))
+        self.regress = torch.linalg.pinv(design / sizes, rtol=1e-10) / sizes.mT
+
+    def _slopes(self, x: Tensor) -> Tensor:
+        """K_l Φ, `(B, n, L, F)`."""
+        slopes = torch.nn.functional.pad(self._tangents(x), (0, 1))
+        if self.model.degree == 1:
+            return slopes
+        e = with_ones(self.embed(x)).unsqueeze(-2)
+        return _products(slopes, e) + _products(e, slopes)
+
+    def _divergence(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """Σ_l K_l h_l `(B, n, ·)` of the polynomials with `coefficients` `(B, F, L, ·)`."""
+        return torch.einsum("bnlf,bflk->bnk", self._slopes(x), coefficients)
+
+    def _coefficients(self, at_probes: Tensor) -> Tensor:
+        return torch.einsum("bfn,bnlk->bflk", self.regress, at_probes)
+
+    def _terms(self, theta: Tensor, alpha: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        for x, w in self.chunks(self.columns):
+            s, S = self.scores(theta, x)
+            yield x, w, S, (s.unsqueeze(-1) * S).sum(2) + self._divergence(x, alpha)
+
+    def quadratic(self, theta: Tensor) -> Quadratic:
+        alpha = self._coefficients(self.scores(theta, self.probes)[1])
+        A = b = alpha.new_zeros(())
+        for _, w, S, stein in self._terms(theta, alpha):
+            A = A + (w[..., None, None] * S).flatten(1, 2).mT @ S.flatten(1, 2)
+            b = b + (w.unsqueeze(-1) * stein).sum(1)
+        return Quadratic(symmetric(A), b, alpha)
+
+    def objective(self, theta: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+        """Less the part that no θ changes."""
+
+        def score(x: Tensor) -> Tensor:
+            return self.mixed(self.fields.score(x, self.model.gradient(theta, x)))
+
+        alpha, value = self._coefficients(score(self.probes).unsqueeze(-1)), theta.new_zeros(())
+        for x, w in self.chunks(self.columns):
+            terms = score(x).square().sum(-1) + 2 * self._divergence(x, alpha).squeeze(-1)
+            value = value + (w * terms).sum(1)
+        return value, 1e-5 * value.abs() * self.data.weights.square().sum(-1)
+
+    def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[Influence]:
+        for x, w, S, stein in self._terms(theta, quadratic.alpha):
+            yield Influence(x, w, S, stein, quadratic.b.unsqueeze(1))
+
+    def self_pairs(self, theta: Tensor, inverse: Tensor, chunks: list[Influence]) -> Tensor:
+        return torch.zeros_like(theta)  # the test functions do not depend on the sample
+
+
+def equations_for(model: Model, data: Data, kernel: Kernel | None, plan: Plan) -> Equations:
+    if kernel is None and model.degree > 0:
+        return PolynomialEquations(model, data)
+    # `objective` knows no balance, and only a closed form does without it.
+    return Equations(
+        model, data, kernel, linear_time=plan.method == "linear", balanced=model.linear
+    )

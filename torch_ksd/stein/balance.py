@@ -1,0 +1,85 @@
+"""Making the default kernel see the narrow directions of a sample as well as the broad ones.
+
+A vehicle's headings fill a circle, and its tilts a degree. A kernel as wide as the circle cannot
+see the tilts, whose large scores in turn drown those of the headings. So such a sample has its
+embedding stretched where it is thin, and its fields mixed until they move it equally fast. Any
+constant stretch and mix give a valid Stein kernel.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import identity_like, spread_over
+from torch_ksd.manifolds.fields import KillingFields
+
+_THIN, _UNEVEN = 6.0, 25.0  # ratios of variances, and of squared speeds, that are left alone
+_MOST_ENTRIES, _MOST_POINTS, _POINTS_AN_ENTRY = 4096, 1024, 4
+
+
+class Balance(NamedTuple):
+    """What embeddings and scores are multiplied by on the right, `(B, D, D)` and `(B, L, L)`."""
+
+    stretch: Tensor
+    mix: Tensor
+
+    def tangents(self, tangents: Tensor) -> Tensor:
+        return self.mix.mT.unsqueeze(1) @ tangents @ self.stretch.unsqueeze(1)
+
+
+def _power(values: Tensor, vectors: Tensor, exponent: float) -> Tensor:
+    return vectors * values.unsqueeze(-2) ** exponent @ vectors.mT
+
+
+def _speeds(tangents: Tensor) -> tuple[Tensor, Tensor]:
+    """The ascending mean squared speeds of the fields' principal mixes, and those mixes."""
+    values, vectors = torch.linalg.eigh((tangents @ tangents.mT).sum(1))
+    return values.maximum(1e-14 * values[:, -1:]), vectors
+
+
+def _thin_directions(embedded: Tensor, tangents: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns that, added to the embedding, give each direction the mean spread; and the factors.
+
+    A direction's spread counts for how fast the fields move it. One that only curvature moves has
+    little of either, and so is not thin.
+    """
+    values, vectors = torch.linalg.eigh(tangents.flatten(1, 2).mT @ tangents.flatten(1, 2))
+    values = values / values[:, -1:]
+    frame = vectors * ((values > 1e-6) * values.clamp_min(1e-6).rsqrt()).unsqueeze(1)
+    mean = embedded.square().sum((1, 2)).unsqueeze(-1) / values.sum(-1, True)
+    spreads, axes = torch.linalg.eigh((embedded @ frame).mT @ (embedded @ frame))
+    columns = frame @ axes
+    gains = (mean / spreads.maximum(1e-12 * mean)).nan_to_num(0.0) * (columns.norm(dim=1) > 0.5)
+    return columns * (gains - 1).clamp_min(0).sqrt().unsqueeze(1), gains
+
+
+@torch.no_grad()
+def balance(fields: KillingFields, x: Tensor, weights: Tensor, stretch: Tensor) -> Balance | None:
+    """For samples `(B, n, *point)`: the identity where one needs none, and None if none does."""
+    first = x[0, :1]
+    count, size = fields.differentiate(first, first).shape[-1], fields.embed(first).shape[-1]
+    rows = spread_over(torch.arange(x.shape[1], device=x.device), _MOST_POINTS)
+    x, weights = x[:, rows], weights[:, rows]
+    weights = (weights / weights.sum(-1, True)).nan_to_num().unsqueeze(-1)
+    dense = (1 / weights.square().sum(1)).nan_to_num(posinf=0.0)[:, 0] >= _POINTS_AN_ENTRY * size
+    if count * size > _MOST_ENTRIES or not dense.any():
+        return None
+    weights = torch.where(dense[:, None, None], weights, 1 / len(rows))
+    embedded, tangents = stretch * fields.embed(x), fields.embedded_fields(x)
+    dimension = int(torch.linalg.matrix_rank(tangents[0, 0], rtol=1e-10))
+    embedded = weights.sqrt() * (embedded - (weights * embedded).sum(1, True))
+    tangents = (weights.sqrt() * stretch).unsqueeze(-2) * tangents
+    speeds = _speeds(tangents)[0]  # of which all but `dimension` only spin a point in place
+    uneven = speeds[:, -1] > _UNEVEN * speeds[:, -dimension]
+    units = torch.where(fields.unbounded(first), 1 / tangents.norm(dim=(1, 3)), 1.0).unsqueeze(-1)
+    tangents = units.unsqueeze(1) * tangents  # or an odd unit of length would be lost in rounding
+    speeds, mixes = _speeds(tangents)
+    level = _power(speeds.maximum(speeds[:, -dimension, None]), mixes, -0.5).unsqueeze(1)
+    thin, gains = _thin_directions(embedded, level @ tangents)
+    needed = dense & (uneven | (gains.amax(-1) > _THIN))
+    if not needed.any():
+        return None
+    wider = torch.linalg.qr(torch.cat([identity_like(thin).expand_as(thin), thin.mT], 1)).R.mT
+    mix = units * _power(*_speeds(tangents @ wider.unsqueeze(1)), -0.5)
+    return Balance(*(torch.where(needed[:, None, None], m, identity_like(m)) for m in (wider, mix)))
