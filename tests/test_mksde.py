@@ -169,6 +169,17 @@ def test_too_few_or_identical_points_are_refused(name, rows):
         fit(p, p.sample(1)[rows])
 
 
+def test_standard_errors_need_more_points_than_parameters():
+    p = member("Fisher on SO3", 4.0)
+    x = p.sample(10)
+    assert fit(p, x).standard_errors["F"].min() > 0
+    for result in fit(p, x[:9]), tk.mksde(type(p), x, torch.arange(10.0)):
+        with pytest.raises(tk.IdentificationError, match=r"9 parameters .* got 9"):
+            _ = result.standard_errors
+        with pytest.raises(tk.IdentificationError, match=r"9 parameters .* got 9"):
+            result.confidence_level(p)
+
+
 class Energy(nn.Module):
     def __init__(self):
         super().__init__()

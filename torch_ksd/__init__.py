@@ -31,11 +31,11 @@ from torch_ksd.densities.von_mises_fisher import VonMisesFisher
 from torch_ksd.densities.wishart import Wishart
 from torch_ksd.estimation.clusters import Clusters, k_means
 from torch_ksd.estimation.em import MixtureFit, ksd_em
-from torch_ksd.estimation.fit import Fit
+from torch_ksd.estimation.fit import Fit, IdentificationError
 from torch_ksd.estimation.frechet import FrechetMean, InductiveMean, frechet_mean
 from torch_ksd.estimation.geodesics import PrincipalGeodesics, principal_geodesics
 from torch_ksd.estimation.latent import LatentFit, LatentModel, ProbabilisticPGA, latent_ksd_em
-from torch_ksd.estimation.mksde import IdentificationError, mksde, project
+from torch_ksd.estimation.mksde import mksde, project
 from torch_ksd.export import Predictor, export_model
 from torch_ksd.gof.calibration import calibration_test
 from torch_ksd.gof.composite import composite_test

@@ -13,6 +13,21 @@ from torch_ksd.estimation.equations import Equations, Linearisation, bounded, re
 from torch_ksd.estimation.models import Data
 
 
+class IdentificationError(ValueError):
+    """The sample does not determine a member of the family."""
+
+
+def _free_parameters(basis: Tensor, data: Data) -> Tensor:
+    """Their number for each sample. No more points than that leave a singular scatter."""
+    free, points = basis.ne(0).any(1).sum(-1), (data.weights > 0).sum(-1)
+    for count, n in zip(free.tolist(), points.tolist(), strict=True):
+        if n <= count:
+            raise IdentificationError(
+                f"standard errors of {count} parameters need more points than that, and got {n}"
+            )
+    return free
+
+
 def _scatter(shares: list[Tensor], basis: Tensor) -> Tensor:
     return restricted(torch.stack([part.mT @ part for part in shares]).sum(0), basis)
 
@@ -66,12 +81,13 @@ class Fit:
     @cached_property
     def covariance(self) -> Tensor:
         """Γ⁻¹ΣΓ⁻¹/n of the density's parameters, flattened in the order of `standard_errors`."""
+        equations, theta = solution_of(self)
         basis, (A, b, _), _, chunks, _ = self._linearised
+        _free_parameters(basis, equations.data)
         shares = [
             c.weights.detach()[..., None] * (c.stein + c.misfit - 2 * b[:, None]) for c in chunks
         ]
         curvature, noise = restricted(A, basis), _scatter(shares, basis)
-        equations, theta = solution_of(self)
         root = basis @ torch.linalg.solve(curvature, torch.linalg.cholesky_ex(noise)[0])
         steps = 1e-3 * root.permute(2, 0, 1)
 
@@ -107,6 +123,7 @@ class Fit:
                 theta = self._nearest(p)
                 linearised = equations.linearised(theta)
             basis, _, _, chunks, self_pairs = linearised
+            free = _free_parameters(basis, equations.data)
 
             def shares(q: Density) -> Iterator[Tensor]:
                 for x, weights, h, stein, _ in chunks:
@@ -118,7 +135,7 @@ class Fit:
             at = self.density if equations.model.linear else p
             noise = _jackknifed(torch.cat(list(shares(at)), 1), basis)
             statistic = (gap * torch.linalg.solve(noise, gap.mT).mT).sum((1, 2)).cpu()
-        level = stats.chi2.cdf(statistic, basis.ne(0).any(1).sum(-1).cpu())
+        level = stats.chi2.cdf(statistic, free.cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))
 
     def _score_change(self, p: Density, theta: Tensor, x: Tensor) -> Tensor:

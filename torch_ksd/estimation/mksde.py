@@ -12,7 +12,7 @@ from torch_ksd.densities.family import rebuilt
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.estimation.energy import fit_energy
 from torch_ksd.estimation.equations import Equations, bounded, restricted
-from torch_ksd.estimation.fit import Fit
+from torch_ksd.estimation.fit import Fit, IdentificationError
 from torch_ksd.estimation.models import Data, Model, resolve_family
 from torch_ksd.estimation.polynomial import equations_for
 from torch_ksd.kernels import Kernel
@@ -22,10 +22,6 @@ from torch_ksd.stein.sample import Sample, checked_points, require_weight
 from torch_ksd.stein.statistics import Plan
 
 _MOST_NUMBERS = 1 << 16  # of ∂s/∂θ at one point
-
-
-class IdentificationError(ValueError):
-    """The sample does not determine a member of the family."""
 
 
 def mksde(

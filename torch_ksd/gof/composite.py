@@ -14,9 +14,9 @@ from torch_ksd.densities.family import rebuilt
 from torch_ksd.estimation.em import ksd_em
 from torch_ksd.estimation.energy import fit_energy
 from torch_ksd.estimation.equations import Equations
-from torch_ksd.estimation.fit import solution_of
+from torch_ksd.estimation.fit import IdentificationError, solution_of
 from torch_ksd.estimation.mixture_model import mixture_model
-from torch_ksd.estimation.mksde import IdentificationError, fit_model, read_data
+from torch_ksd.estimation.mksde import fit_model, read_data
 from torch_ksd.estimation.models import NARROW, Data, resolve_family
 from torch_ksd.gof.refit import refit_changes
 from torch_ksd.gof.resampling import (
