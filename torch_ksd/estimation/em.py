@@ -90,10 +90,13 @@ class _Problem:
         self.x, self.weights = data.x[0], data.weights[0]
         self.normalisers: _Normalisers | None = None
 
-    def _broad(self, fallback: Density) -> Density:
+    def pooled(self) -> Density:
         """One member for all the points, which may have none."""
+        return self.maximise(torch.ones_like(self.weights).unsqueeze(-1))[0]
+
+    def _broad(self, fallback: Density) -> Density:
         with suppress(IdentificationError):
-            return self.maximise(torch.ones_like(self.weights).unsqueeze(-1))[0]
+            return self.pooled()
         return fallback
 
     def maximise(self, responsibilities: Tensor) -> list[Density]:
@@ -199,7 +202,7 @@ def ksd_em(
             fit = problem.search(starts, max_steps)
             if fit is None:
                 if components <= 2:  # which raises the cause, if even one component is too many
-                    problem.maximise(torch.ones_like(problem.weights).unsqueeze(-1))
+                    problem.pooled()
                 components -= 1
                 warnings.warn(
                     f"a component collapsed from every start; fitting {components}", stacklevel=2

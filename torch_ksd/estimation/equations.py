@@ -7,7 +7,7 @@ points, and α = w S. For the linear-time one they are landmarks, and α = K_ZZ�
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -97,7 +97,10 @@ class Equations:
         if balanced and kernel is None:
             self.balance = balance(self.fields, data.x, data.weights, self.stretch)
         self.exact = not linear_time or data.x.shape[1] <= MOST_LANDMARKS
-        self.centres = self.embed(data.x) if self.exact else self._landmarks()
+
+    @cached_property
+    def centres(self) -> Tensor:
+        return self.embed(self.data.x) if self.exact else self._landmarks()
 
     def gradient_at(self, gradient: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """A `gradient` in the caller's coordinates, at points and in coordinates of `data`."""

@@ -1,6 +1,6 @@
 """The result of MKSDE, with the inference of Theorem 4.8 of Qu, Fan and Vemuri."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -125,15 +125,17 @@ class Fit:
             basis, _, _, chunks, self_pairs = linearised
             free = _free_parameters(basis, equations.data)
 
-            def shares(q: Density) -> Iterator[Tensor]:
+            def shares(q: Density) -> Tensor:
+                parts = []
                 for x, weights, h, stein, _ in chunks:
                     change = self._score_change(q, theta, x).unsqueeze(-1)
-                    yield weights.unsqueeze(-1) * (stein + (change * h).sum(2))
+                    parts.append(weights.unsqueeze(-1) * (stein + (change * h).sum(2)))
+                return torch.cat(parts, 1)
 
-            gap = (torch.cat(list(shares(p)), 1).sum(1) - self_pairs).unsqueeze(1) @ basis
+            at_p = shares(p)
+            gap = (at_p.sum(1) - self_pairs).unsqueeze(1) @ basis
             # A curved family's test functions are those of p, and suit no other density.
-            at = self.density if equations.model.linear else p
-            noise = _jackknifed(torch.cat(list(shares(at)), 1), basis)
+            noise = _jackknifed(shares(self.density) if equations.model.linear else at_p, basis)
             statistic = (gap * torch.linalg.solve(noise, gap.mT).mT).sum((1, 2)).cpu()
         level = stats.chi2.cdf(statistic, free.cpu())
         return self._shaped(torch.as_tensor(level, device=gap.device))

@@ -47,13 +47,13 @@ class _Fitted(NamedTuple):
 
 
 def _fit(family: object, data: Data, kernel: Kernel | None = None) -> _Fitted:
-    """By `mksde`. A narrow kernel's bias would read as misfit, so a default fit has it removed."""
+    """By `mksde`. A narrow radial kernel's bias would read as misfit, so the default loses it."""
     if isinstance(family, nn.Module):
         p = fit_energy(family, data, kernel, Plan(), _MAX_STEPS)[0]
         return _Fitted(p, p.gradient(data.x[0].to(p.dtype))[None].double(), None)
     model = resolve_family(family, data.x, data.fields.manifold)[0](data)
-    debias, like = kernel is None and model.width == NARROW, data.x.new_empty(len(data.x))
-    fit = fit_model(model, data, kernel, Plan(), _MAX_STEPS, like, debias)
+    debias = kernel is None and model.degree == 0 and model.width == NARROW
+    fit = fit_model(model, data, kernel, Plan(), _MAX_STEPS, data.x.new_empty(len(data.x)), debias)
     if not fit.converged.all():
         warnings.warn(_UNCONVERGED, stacklevel=2)
     return _Fitted(fit.density, fit.density.gradient(data.x), solution_of(fit))
@@ -168,11 +168,12 @@ def composite_test(
         factors = stein.factor_weights(data.x, shares).expand(len(shares), -1)
         balanced = components == 1  # a mixture's kernel is narrowed instead
         sample = Sample(data.x, fitted.gradient, shares)
-        gram = (balanced_gram if balanced else operator_gram)(stein, sample, factors)
+        gram_of = balanced_gram if balanced else operator_gram
         if null == "parametric":
             values = _simulated(family, fitted, data, stein, resamples, generator)
             source = "U-statistic, parametric bootstrap"
         elif null == "uncorrected" or fitted.solution is None:
+            gram = gram_of(stein, sample, factors)
             values = spectral_values(gram.dense()[0], shares, resamples, generator)[0]
             source = "spectrum, not corrected for the fit"
         else:
@@ -182,7 +183,7 @@ def composite_test(
             )
             columns = signs.matrix(shares.shape[1], shares.device)
             changes = refit_changes(*fitted.solution, kernel, width, balanced, columns)
-            values = gram.forms(shares, columns)[0][0] + changes
+            values = gram_of(stein, sample, factors).forms(shares, columns)[0][0] + changes
             source, size = f"{signs.description}, corrected for the fit", size / signs.time
     result = conclude(values, size, factors, f"first-order KSD, {source}", like)
     return CompositeResult(**vars(result), density=density)

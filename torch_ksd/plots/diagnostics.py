@@ -109,8 +109,7 @@ def plot_calibration(
 def draw_null(axes: Axes, result: GofResult) -> None:
     draws, statistic = result.null_distribution.cpu().double().numpy(), result.statistic.item()
     draws = draws[np.isfinite(draws)]
-    low = min(draws.min(initial=statistic), statistic)
-    high = max(draws.max(initial=statistic), statistic)
+    low, high = draws.min(initial=statistic), draws.max(initial=statistic)
     wide = low > 0 and high > 20 * low
     edges = np.geomspace(low, high, 50) if wide else np.linspace(low, high + 1e-300, 50)
     axes.hist(draws, edges.tolist(), color="0.7", label="if the model held")

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_ksd._tensors import identity_like, spread_over
 from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd.stein.dense import normalised
 
 _THIN, _UNEVEN = 6.0, 25.0  # ratios of variances, and of squared speeds, that are left alone
 _MOST_ENTRIES, _MOST_POINTS, _POINTS_AN_ENTRY = 4096, 1024, 4
@@ -61,7 +62,7 @@ def balance(fields: KillingFields, x: Tensor, weights: Tensor, stretch: Tensor) 
     count, size = fields.differentiate(first, first).shape[-1], fields.embed(first).shape[-1]
     rows = spread_over(torch.arange(x.shape[1], device=x.device), _MOST_POINTS)
     x, weights = x[:, rows], weights[:, rows]
-    weights = (weights / weights.sum(-1, True)).nan_to_num().unsqueeze(-1)
+    weights = normalised(weights).unsqueeze(-1)
     dense = (1 / weights.square().sum(1)).nan_to_num(posinf=0.0)[:, 0] >= _POINTS_AN_ENTRY * size
     if count * size > _MOST_ENTRIES or not dense.any():
         return None
