@@ -36,7 +36,7 @@ from torch_ksd.estimation.frechet import FrechetMean, InductiveMean, frechet_mea
 from torch_ksd.estimation.geodesics import PrincipalGeodesics, principal_geodesics
 from torch_ksd.estimation.latent import LatentFit, LatentModel, ProbabilisticPGA, latent_ksd_em
 from torch_ksd.estimation.mksde import mksde, project
-from torch_ksd.export import Predictor, export_model
+from torch_ksd.export import Predictor, TopKPredictor, export_model
 from torch_ksd.gof.calibration import calibration_test
 from torch_ksd.gof.composite import composite_test
 from torch_ksd.gof.finite_set import FiniteSetResult, finite_set_test
@@ -45,9 +45,12 @@ from torch_ksd.gof.result import CompositeResult, GofResult
 from torch_ksd.gof.two_sample import two_sample_test
 from torch_ksd.gof.witness import Witness, stein_witness
 from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
+from torch_ksd.losses.calibrate import calibrate
 from torch_ksd.losses.heads.base import Head
+from torch_ksd.losses.heads.mixture import MixtureHead
 from torch_ksd.losses.heads.student import StudentFisherHead
 from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd.losses.region import Region
 from torch_ksd.manifolds._rotations import nearest_rotation
 from torch_ksd.manifolds.fields import KillingFields, killing_fields, register_killing_fields
 from torch_ksd.manifolds.grassmann import Grassmann
@@ -57,6 +60,8 @@ from torch_ksd.manifolds.se import SE, make_pose
 from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry import Symmetry
 from torch_ksd.manifolds.torus import Torus
+from torch_ksd.mixtures.density import StudentMixture
+from torch_ksd.mixtures.modes import Modes
 from torch_ksd.stein.distributed import distributed_ksd_squared
 from torch_ksd.stein.linear import ToleranceError
 from torch_ksd.stein.statistics import ksd_squared, stein_gram
@@ -100,23 +105,29 @@ __all__ = [
     "MatrixGroup",
     "Mixture",
     "MixtureFit",
+    "MixtureHead",
+    "Modes",
     "Points",
     "Predictor",
     "PrincipalGeodesics",
     "ProbabilisticPGA",
     "ProductDensity",
+    "Region",
     "RiemannianNormal",
     "RotationTranslation",
     "StudentFisher",
     "StudentFisherHead",
+    "StudentMixture",
     "Symmetry",
     "ToleranceError",
+    "TopKPredictor",
     "Torus",
     "Uniform",
     "VonMises",
     "VonMisesFisher",
     "Wishart",
     "Witness",
+    "calibrate",
     "calibration_test",
     "composite_test",
     "distributed_ksd_squared",

@@ -88,8 +88,11 @@ def first_failure(ok: Tensor, name: str) -> tuple[int, str]:
 
 def check_finite(x: Tensor, item_ndim: int, name: str) -> None:
     """Refuse NaN and infinity, naming the item; an item spans the last `item_ndim` axes."""
-    # x - x is NaN exactly where x is not finite, and summing it is much faster than `isfinite`.
-    if not holds(~(x.detach() - x.detach()).sum().isnan(), name + " holds NaN or infinity"):
+    if x.numel() == 0:
+        return
+    # The extremes carry any NaN, and finding them is much faster than `isfinite` on all of x.
+    size = torch.maximum(x.detach().amax(), -x.detach().amin())
+    if not holds(size < float("inf"), name + " holds NaN or infinity"):
         ok = torch.isfinite(x).reshape(list(x.shape[: x.dim() - item_ndim]) + [-1]).all(-1)
         raise ValueError(f"{first_failure(ok, name)[1]} holds NaN or infinity")
 

@@ -46,6 +46,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--config", type=Path, help="the run's config, if it names your own classes"
     )
+    export.add_argument(
+        "--top-k", "--top_k", type=analyze.positive, help="give so many modes, with their masses"
+    )
     return parser
 
 
@@ -64,7 +67,7 @@ def _run(arguments: list[str], from_shell: bool) -> None:
         return run_demo(options.max_steps, options.output)
     from torch_ksd.lightning.commands import run_export
 
-    return run_export(options.ckpt_path, options.output, options.config)
+    return run_export(options.ckpt_path, options.output, options.config, options.top_k)
 
 
 def _refusal(error: BaseException | None) -> BaseException | None:

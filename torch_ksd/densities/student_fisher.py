@@ -26,6 +26,23 @@ def fisher_deficit(F: Tensor, mode: Tensor, x: Tensor) -> Tensor:
     return (gap @ (mode.mT @ F) * gap).sum([-2, -1])
 
 
+def draw_student_quaternions(
+    rates: Tensor, df: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """One q a row of `rates` `(n, 4)`, from (1 + δ/ν)^−(ν+3)/2 with δ = Σ rates_i q_i².
+
+    It is by rejection from the angular Gaussian (1 + δ)⁻², which is closest at δ = 3.
+    """
+
+    def propose(slots: Tensor) -> tuple[Tensor, Tensor]:
+        own, power = rates[slots], df[slots] + 3
+        q = unit(normal_like(own, generator) * (1 + own).rsqrt())
+        deficit = (own * q.square()).sum(-1)
+        return q, 2 * ((1 + deficit) / 4).log() - power / 2 * ((deficit - 3) / power).log1p()
+
+    return rejection_sample(propose, len(rates), rates.device, generator)
+
+
 class StudentFisher(Parametric):
     """p(X) ∝ (1 + 2 tr Fᵀ(M − X)/ν)^−(ν+3)/2, where M is the mode of `MatrixFisher(F)`.
 
@@ -69,16 +86,8 @@ class StudentFisher(Parametric):
         return ((self.df + 3) / (self.df + deficit))[..., None, None] * F
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        """By rejection from the angular Gaussian (1 + deficit)⁻², which is closest at deficit 3."""
         u, sigma, v = proper_svd(self.rows(self.F, 1).unsqueeze(1))
         rates = 2 * torch.nn.functional.pad(bingham_energies(sigma[:, 0]), (1, 0))
-
-        def propose(slots: Tensor) -> tuple[Tensor, Tensor]:
-            own = rates[slots // count]
-            q = unit(normal_like(own, generator) * (1 + own).rsqrt())
-            deficit = (own * q.square()).sum(-1)
-            excess = ((deficit - 3) / (self.df + 3)).log1p()
-            return q, 2 * ((1 + deficit) / 4).log() - (self.df + 3) / 2 * excess
-
-        q = rejection_sample(propose, len(rates) * count, self.device, generator)
+        rates = rates.repeat_interleave(count, 0)
+        q = draw_student_quaternions(rates, torch.full_like(rates[:, 0], self.df), generator)
         return u @ quaternion_to_matrix(q, "wxyz").view(len(u), count, 3, 3) @ v.mT

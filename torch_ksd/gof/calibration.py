@@ -21,6 +21,7 @@ from torch_ksd._tensors import (
     widen,
 )
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.copies import symmetric_copies
 from torch_ksd.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.gof.result import GofResult, conclude
 from torch_ksd.gof.widths import aggregated
@@ -31,6 +32,7 @@ from torch_ksd.manifolds.se import SEFields
 from torch_ksd.manifolds.se_world import WorldSEFields
 from torch_ksd.manifolds.so import SOFields
 from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
+from torch_ksd.mixtures.density import StudentMixture
 from torch_ksd.stein.blocks import accumulator
 from torch_ksd.stein.dense import normalised
 from torch_ksd.stein.gram import Gram, Parts
@@ -76,8 +78,14 @@ def representatives(
     if not isinstance(p.fields, SOFields | SEFields):
         raise ValueError(f"symmetry needs labels in SO(n) or SE(n), not in {p.fields.space}")
     n, symmetries = p.fields.n, SymmetryTable(symmetry, p.fields.n)
-    rows, mode = symmetries.rows(labels, object_id), p.mode.to(labels)
-    turns = symmetries.nearest(labels[:, None, :n, :n], mode[:, :n, :n], rows)[:, 0]
+    rows = symmetries.rows(labels, object_id)
+    if isinstance(p, StudentMixture):  # whose other modes may lie nearer to other copies
+        copies, log_shares = (x[:, 0] for x in symmetric_copies(p, labels[:, None], symmetries, object_id))
+        chances = (p.unnormalized_log_prob(copies) + log_shares).softmax(1)
+        chosen = torch.multinomial(chances, 1, generator=generator)
+        turns = copies.take_along_dim(chosen[..., None, None], 1)[:, 0, :n, :n]
+    else:
+        turns = symmetries.nearest(labels[:, None, :n, :n], p.mode.to(labels)[:, :n, :n], rows)[:, 0]
     if symmetries.has_axis:
         angles = 2 * math.pi * uniform_like(labels[:, 0, :1], generator)
         turns = turns @ torch.linalg.matrix_exp(hat(angles * symmetries.axis(labels, rows)))
@@ -117,6 +125,10 @@ def residuals(
     with full_precision(target):
         labels = fields.checked(fields.fill_missing(widen(target), shares > 0), "target").to(mode)
         labels = representatives(p, labels, symmetry, object_id, generator)
+        if isinstance(p, StudentMixture):
+            # A label that came from the mixture came from the component drawn for it, exactly.
+            p = p._draw_component(labels, generator)
+            mode = p.mode
         (values, vectors), present = _frame(p, fields, mode), shares > 0
         gradient = p.gradient(labels.unsqueeze(1))[:, 0]
         labels, mode, gradient = (t.to(values)[present] for t in (labels, mode, gradient))
@@ -180,7 +192,8 @@ def calibration_test(
 
     `p` is a batch of n densities with modes, such as `KSDLoss.density` gives. No normaliser is
     used. A label of weight 0 may be NaN. `symmetry` and `object_id` are as for `KSDLoss`, and the
-    other options as for `gof_test`; the frames of a video are `dependent`.
+    other options as for `gof_test`; the frames of a video are `dependent`. A mixture's label is
+    judged by the component that it came from, so the test sees each mode's place and shape.
     """
     check_draws(resamples, generator)
     items = residuals(p, target, weights, symmetry, object_id, generator)

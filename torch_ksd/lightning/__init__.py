@@ -1,11 +1,13 @@
 """LightningModules, DataModules and callbacks, in the `pytorch_lightning` namespace."""
 
+from torch_ksd.lightning.calibration import CalibrationFit
 from torch_ksd.lightning.callbacks import CalibrationCheck, PredictionWriter
 from torch_ksd.lightning.datamodules import (
     DepthDataModule,
     IMUDataModule,
     KeypointDataModule,
     PoseKeypointDataModule,
+    SolidsDataModule,
 )
 from torch_ksd.lightning.estimators import KSDEMModule, MKSDEModule
 from torch_ksd.lightning.labelled import PoseImageDataModule, PoseTableDataModule
@@ -14,6 +16,7 @@ from torch_ksd.lightning.pose import PoseModule
 
 __all__ = [
     "CalibrationCheck",
+    "CalibrationFit",
     "DepthDataModule",
     "IMUDataModule",
     "KSDEMModule",
@@ -26,4 +29,5 @@ __all__ = [
     "PoseTableDataModule",
     "PredictionWriter",
     "RotationClustersDataModule",
+    "SolidsDataModule",
 ]

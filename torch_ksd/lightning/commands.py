@@ -53,7 +53,7 @@ def _model_from_config(config: Path) -> PoseModule:
     return model
 
 
-def run_export(checkpoint: Path, output: Path, config: Path | None) -> None:
+def run_export(checkpoint: Path, output: Path, config: Path | None, top_k: int | None) -> None:
     if not checkpoint.is_file():
         raise FileNotFoundError(f"{checkpoint}: no such checkpoint")
     if output.resolve() == checkpoint.resolve():
@@ -62,5 +62,5 @@ def run_export(checkpoint: Path, output: Path, config: Path | None) -> None:
     if config is not None:
         model = _model_from_config(config)
         parts = {"backbone": model.backbone, "loss": model.loss}
-    PoseModule.load_from_checkpoint(checkpoint, "cpu", **parts).export(output)
+    PoseModule.load_from_checkpoint(checkpoint, "cpu", **parts).export(output, top_k=top_k)
     print(f"Wrote {output}")

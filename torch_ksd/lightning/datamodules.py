@@ -1,7 +1,9 @@
 """DataModules for the built-in pose tasks. Batches are `(inputs, labels[, weights])`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -15,8 +17,11 @@ from torch_ksd.data import (
     pose_keypoints,
     read_imu,
     shape_points,
+    solid_images,
+    solid_symmetry,
 )
 from torch_ksd.data.keypoints import uniform_rotations
+from torch_ksd.manifolds.symmetry import SymmetryTable
 
 _SPLITS = ("train", "val", "test")
 
@@ -49,9 +54,11 @@ class InMemoryDataModule(pl.LightningDataModule):
 
     def _loader(self, split: str) -> DataLoader:
         rows = _Rows(*self.tensors(split))
-        return DataLoader(
-            rows, batch_size=self.batch_size, shuffle=split == "train", collate_fn=tuple
-        )
+        return DataLoader(rows, self.batch_size, shuffle=split == "train", collate_fn=self._collate)
+
+    @staticmethod
+    def _collate(columns: Sequence[Tensor]) -> Any:
+        return tuple(columns)
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
@@ -77,7 +84,7 @@ class _GeneratedDataModule(InMemoryDataModule):
             raise ValueError(f"wrong_labels is a share between 0 and 1, got {wrong_labels}")
         self.sizes, self.wrong_labels, self.seed = sizes, wrong_labels, seed
 
-    def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, ...]:
         raise NotImplementedError
 
     def _build(self, split: str) -> tuple[Tensor, ...]:
@@ -151,6 +158,62 @@ class DepthDataModule(_GeneratedDataModule):
 
     def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         return depth_images(self.points, count, self.image_size, generator)
+
+
+class SolidsDataModule(_GeneratedDataModule):
+    """Rotations from shaded pictures `(1, image_size, image_size)` of symmetric solids.
+
+    Training gets one label a picture, and is told of no symmetry. Validation and test batches are
+    dicts that also hold all the `equivalents` of each label, unless a solid is marked.
+
+    Args:
+        solids: One name of `torch_ksd.data.solid_images`, or several to mix in equal shares.
+        wrong_labels: The share of training labels that are replaced by random rotations.
+        seed: Fixes the data, whatever the global seed.
+    """
+
+    def __init__(
+        self,
+        solids: str | Sequence[str] = "cube",
+        image_size: int = 24,
+        train_size: int = 30_000,
+        val_size: int = 1_000,
+        test_size: int = 2_000,
+        wrong_labels: float = 0.0,
+        batch_size: int = 128,
+        seed: int = 0,
+    ) -> None:
+        super().__init__((train_size, val_size, test_size), wrong_labels, batch_size, seed)
+        self.solids = [solids] if isinstance(solids, str) else list(solids)
+        if not self.solids:
+            raise ValueError("solids is an empty list; name at least one")
+        if image_size < 4:
+            raise ValueError(f"image_size must be at least 4, got {image_size}")
+        self.image_size = image_size
+        table = SymmetryTable([solid_symmetry(name) for name in self.solids])
+        groups = [table.listed(row).float() for row in range(len(self.solids))]
+        # Smaller groups are repeated a whole number of times, which changes no metric.
+        length = math.lcm(*map(len, groups))
+        self._groups = torch.stack([g.repeat(length // len(g), 1, 1) for g in groups])
+
+    def _generate(self, count: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """The solids take turns, so that any part of a split holds them all."""
+        each = math.ceil(count / len(self.solids))
+        parts = [solid_images(name, each, self.image_size, generator) for name in self.solids]
+        return tuple(torch.stack(x, 1).flatten(0, 1)[:count] for x in zip(*parts, strict=True))
+
+    def _build(self, split: str) -> tuple[Tensor, ...]:
+        images, labels = super()._build(split)
+        if split == "train" or any(name.startswith("marked") for name in self.solids):
+            return images, labels
+        groups = self._groups[torch.arange(len(labels)) % len(self.solids)]
+        return images, labels, labels.unsqueeze(1) @ groups
+
+    @staticmethod
+    def _collate(columns: Sequence[Tensor]) -> Any:
+        if len(columns) == 2:
+            return tuple(columns)
+        return dict(zip(("inputs", "target", "equivalents"), columns, strict=True))
 
 
 class IMUDataModule(InMemoryDataModule):

@@ -1,6 +1,7 @@
 """Training a backbone with `KSDLoss`."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,25 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torchmetrics import MeanMetric, Metric, MetricCollection
+from torchmetrics import MeanMetric, MetricCollection
 
 from torch_ksd.densities.base import Density
-from torch_ksd.densities.composite import RotationTranslation
-from torch_ksd.densities.matrix_fisher import MatrixFisher
-from torch_ksd.export import Example, Predictor, export_model
+from torch_ksd.export import Example, Predictor, TopKPredictor, export_model
 from torch_ksd.lightning.checkpoints import RestorableModule
+from torch_ksd.lightning.evaluation import label_metrics, set_metrics, update_against_equivalents
+from torch_ksd.losses.heads.mixture import MixtureHead
 from torch_ksd.losses.ksd_loss import KSDLoss
-from torch_ksd.metrics import (
-    AngularAccuracy,
-    Coverage,
-    LogLikelihood,
-    MeanAngularError,
-    MeanTranslationError,
-    MedianAngularError,
-    MedianTranslationError,
-    TranslationCoverage,
-)
 from torch_ksd.metrics.base import KeepsPrecision
+from torch_ksd.mixtures.density import warn_if_crowded
 
 
 class _Batch(NamedTuple):
@@ -63,7 +55,8 @@ class PoseModule(RestorableModule):
     """Trains any backbone with `KSDLoss`, by AdamW with a cosine schedule.
 
     A batch is `(inputs, target[, weight[, object_id]])`, or a dict with those keys. It logs
-    `train_loss`, `val_loss` and `test_loss`, and on SO(3) and SE(3) the pose metrics.
+    `train_loss`, `val_loss` and `test_loss`, and on SO(3) and SE(3) the pose metrics. A dict may
+    also hold `equivalents`, all the right answers `(B, m, *point)`, for evaluation alone.
 
     Args:
         backbone: Maps `inputs` to the loss's raw outputs: nine numbers for the default head.
@@ -90,41 +83,28 @@ class PoseModule(RestorableModule):
             raise ValueError(f'PoseModule needs reduction="mean", got {self.loss.reduction!r}')
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.val_loss, self.test_loss = _MeanLoss(), _MeanLoss()
-        self.val_metrics, self.test_metrics = self._metrics("val_"), self._metrics("test_")
+        self.val_metrics, self.test_metrics = (label_metrics(self.loss, p) for p in ("val_", "test_"))
+        self.val_sets, self.test_sets = (set_metrics(self.loss, p) for p in ("val_", "test_"))
+        self._last_output: Tensor | None = None
         self._input_like: tuple[list[int], torch.dtype] | None = None
-
-    def _metrics(self, prefix: str) -> MetricCollection:
-        symmetry, space = self.loss.symmetry, self.loss.head.fields.space
-        normalised = self.loss.family in (MatrixFisher, RotationTranslation)
-        metrics: dict[str, Metric | MetricCollection] = {}
-        if space in ("SO(3)", "SE(3)") and not self.loss.on_sets:
-            metrics["mean_error"] = MeanAngularError(symmetry)
-            metrics["median_error"] = MedianAngularError(symmetry)
-            metrics["accuracy_15"] = AngularAccuracy(15, symmetry=symmetry)
-            metrics["accuracy_30"] = AngularAccuracy(30, symmetry=symmetry)
-            if normalised:
-                metrics["coverage_90"] = Coverage(0.9, symmetry=symmetry)
-                metrics["log_likelihood"] = LogLikelihood(symmetry=symmetry)
-        if space == "SE(3)" and not self.loss.on_sets:
-            metrics["mean_translation_error"] = MeanTranslationError()
-            metrics["median_translation_error"] = MedianTranslationError()
-            if normalised:
-                metrics["translation_coverage_90"] = TranslationCoverage(0.9)
-        return MetricCollection(metrics, prefix=prefix, compute_groups=False)
 
     def predictor(self) -> Predictor:
         """The backbone and the loss's head, as one module that shares their weights."""
         return Predictor(self.backbone, self.loss)
 
-    def export(self, path: str | Path, example: Example = None) -> None:
-        """`export_model` of the predictor, by default with an example like the training inputs."""
+    def export(self, path: str | Path, example: Example = None, top_k: int | None = None) -> None:
+        """`export_model` of the predictor, by default with an example like the training inputs.
+
+        With `top_k` it is a `TopKPredictor`, which gives that many modes.
+        """
         if example is None and self._input_like is not None:
             shape, dtype = self._input_like
             dtype = next(self.parameters()).dtype if dtype.is_floating_point else dtype
             example = (torch.zeros(1, *shape, dtype=dtype, device=self.device),)
             if self.loss.symmetries.per_item and self.loss.symmetries.has_axis:
                 example += (torch.zeros(1, dtype=torch.long, device=self.device),)
-        export_model(self.predictor(), path, example)
+        model = self.predictor() if top_k is None else TopKPredictor(self.backbone, self.loss, top_k)
+        export_model(model, path, example)
 
     def forward(self, inputs: Any) -> Tensor:
         """The backbone's raw output."""
@@ -135,30 +115,54 @@ class PoseModule(RestorableModule):
         inputs, target, weight, object_id = unpack(batch)
         if isinstance(inputs, Tensor):
             self._input_like = (list(inputs.shape[1:]), inputs.dtype)
-        value: Tensor = self.loss(self(inputs), target, weight, object_id)
+        if self.loss.readout.calibration.is_fitted():
+            warnings.warn("training outdates the loss's calibration, so it is dropped", stacklevel=1)
+            self.loss.readout.calibration.clear()
+        output = self(inputs)
+        value: Tensor = self.loss(output, target, weight, object_id)
+        if isinstance(self.loss.head, MixtureHead):
+            self._last_output = output.detach()
         self.log("train_loss", value, prog_bar=True, batch_size=len(target))
         return value
 
+    def on_train_end(self) -> None:
+        output, self._last_output = self._last_output, None
+        if output is not None and isinstance(self.loss.head, MixtureHead):
+            density = self.loss.head.density(output.float().nan_to_num())
+            warn_if_crowded(float(density.components_in_use.mean()))
+
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(unpack(batch), "val_loss", self.val_metrics, dataloader_idx)
+        self._evaluate(batch, "val", dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(unpack(batch), "test_loss", self.test_metrics, dataloader_idx)
+        self._evaluate(batch, "test", dataloader_idx)
 
-    def _evaluate(self, batch: _Batch, name: str, metrics: MetricCollection, loader: int) -> None:
+    def _evaluate(self, batch: Any, stage: str, loader: int) -> None:
         if loader > 0:
             raise ValueError("PoseModule evaluates one dataloader at a time; join the data sets")
-        inputs, target, weight, object_id = batch
-        output = self(inputs)
+        inputs, target, weight, object_id = unpack(batch)
+        output, name = self(inputs), f"{stage}_loss"
         mean: MeanMetric = getattr(self, name)
         value = self.loss(output, target, weight, object_id)
         mean.update(value, self._mass(target, weight))
         self.log(name, mean, prog_bar=True, batch_size=len(target))
-        if len(metrics) > 0:
-            density = self.loss.density(output, object_id)
-            if _has_mode(density):
-                metrics.update(density, target, weight, object_id)
-                self.log_dict(metrics, batch_size=len(target))
+        metrics: MetricCollection = getattr(self, f"{stage}_metrics")
+        if len(metrics) == 0:
+            return
+        density = self.loss.density(output, object_id)
+        if not _has_mode(density):
+            return
+        equivalents = batch.get("equivalents") if isinstance(batch, dict) else None
+        if self.loss.on_sets:
+            equivalents = target
+        if equivalents is None:
+            metrics.update(density, target, weight, object_id)
+        else:
+            sets: MetricCollection = getattr(self, f"{stage}_sets")
+            sets.update(density, equivalents, weight, object_id)
+            self.log_dict(sets, batch_size=len(target))
+            update_against_equivalents(metrics, density, target, equivalents, weight, object_id)
+        self.log_dict(metrics, batch_size=len(target))
 
     def _mass(self, target: Tensor, weight: Tensor | None) -> Tensor | float:
         """What the loss divided its sum by, so that the epoch's mean ignores the batching."""

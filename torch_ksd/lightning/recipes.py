@@ -32,6 +32,7 @@ _OTHERS = [
     tk.IMQKernel,
     tk.MaternKernel,
     tk.KSDLoss,
+    tk.MixtureHead,
     tk.StudentFisherHead,
     tk.Symmetry,
 ]

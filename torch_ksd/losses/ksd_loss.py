@@ -1,6 +1,7 @@
 """The training loss."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import geoopt
@@ -28,6 +29,7 @@ from torch_ksd.losses.heads import make_head
 from torch_ksd.losses.heads.base import Family, Head
 from torch_ksd.losses.objectives import LabelObjective, SetObjective
 from torch_ksd.losses.readout import Readout
+from torch_ksd.losses.region import Region
 from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.manifolds.se import SEFields
 from torch_ksd.manifolds.so import SOFields
@@ -57,6 +59,7 @@ class KSDLoss(nn.Module):
         smoothing: The radius, in radians, of the set that stands in for each label. It bounds
             the smallest spread that can be learnt. None takes sets of labels as they are: each
             item's loss is then `ksd_squared` of its set, and the next two options are unused.
+            A `MixtureHead` takes the limit of no smoothing, and averages its loss over a set.
         whiten: Whether to scale the fields by the predicted precision, so that confident items
             do not drown the others.
         location_weight: The weight of the likelihood's gradient in the location, which pulls
@@ -112,9 +115,20 @@ class KSDLoss(nn.Module):
             raise AttributeError(f"{name} is fixed once the loss is built; make a new KSDLoss")
         super().__setattr__(name, value)
 
+    @cached_property
+    def out_features(self) -> int | None:
+        """The width of the network's last layer; None if it depends on the labels' dimension."""
+        return self.head.out_features
+
+    @property
+    def temperature(self) -> float:
+        """What `density` divides the predicted precisions by: 1, until `calibrate` fits it."""
+        return self.readout.calibration.temperature
+
     def _choose_objective(self) -> nn.Module:
         if self.smoothing is None:
-            return SetObjective(self.head, self.kernel)
+            own = self.head.set_objective(self.whiten, self.location_weight)
+            return SetObjective(self.head, self.kernel) if own is None else own
         kernel = GaussianKernel() if self.kernel is None else self.kernel
         if kernel.scales is not None:
             raise ValueError("a kernel's scales apply to sets of labels only, with smoothing=None")
@@ -153,7 +167,17 @@ class KSDLoss(nn.Module):
         with full_precision(input):
             batch = input.shape[: input.dim() - self.head.item_ndim(input)]
             items = self.readout(flatten_batch(input, len(batch)), object_id)
-            return self.head.density(items.reshape(*batch, *items.shape[1:]))
+            return self.readout.density(items, batch, self.temperature)
+
+    @torch.jit.unused
+    def region(self, input: Tensor, level: float = 0.9, object_id: Tensor | None = None) -> Region:
+        """Split-conformal sets for raw outputs `(B, ...)`. The loss must come from `calibrate`."""
+        require_tensors(input=input, object_id=object_id)
+        with full_precision(input):
+            batch = input.shape[: input.dim() - self.head.item_ndim(input)]
+            check_finite(input, input.dim() - len(batch), "input")
+            items = self.readout(flatten_batch(input, len(batch)), object_id)
+            return Region(self.readout, items, batch, object_id, level)
 
     def _forward(
         self, input: Tensor, target: Tensor, weight: Tensor | None, object_id: Tensor | None

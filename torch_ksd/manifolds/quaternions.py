@@ -61,3 +61,12 @@ def matrix_to_quaternion(matrix: Tensor, order: str | None = None) -> Tensor:
         raise ValueError(first_failure(ok, "matrix")[1] + " is scaled, sheared or a reflection")
     q = unit_quaternion(matrix)
     return q.roll(-1, -1) if scalar_last else q
+
+
+def rotation_forms() -> Tensor:
+    """The traceless Q `(16, 9)` with R(q) = qᵀQq. They are orthogonal, of squared norm 4."""
+    eye = torch.eye(4, dtype=torch.float64, device="cpu")
+    sums = quaternion_to_matrix(eye.unsqueeze(1) + eye, "wxyz")
+    own = quaternion_to_matrix(eye, "wxyz")
+    forms = sums - (own.unsqueeze(1) + own) / 2 + eye[..., None, None] * own
+    return forms.view(16, 9)

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
-from torch_ksd._tensors import first_failure, holds, identity_like
+from torch_ksd._tensors import first_failure, holds, identity_like, matrix_exp
 from torch_ksd.manifolds._rotations import hat
 from torch_ksd.manifolds.so import SO, SOFields
 
@@ -157,6 +157,25 @@ class SymmetryTable(nn.Module):
         orders = self.orders.to(labels)[rows].unsqueeze(-1)
         real = torch.arange(self.rotations.shape[1], device=labels.device) < orders
         return labels.unsqueeze(1) @ self.rotations.to(labels)[rows], (real / orders).log()
+
+    def listed(self, row: int) -> Tensor:
+        """All of one object's rotations `(K, N, N)`, with a continuous axis in steps of 1°.
+
+        That is the step of the SYMSOL benchmark's lists of equivalent labels.
+        """
+        group = self.rotations[row, : int(self.orders[row])]
+        if not self.axes[row].any():
+            return group
+        angles = torch.arange(360.0).to(group).deg2rad().unsqueeze(-1)
+        return (group.unsqueeze(1) @ matrix_exp(hat(angles * self.axes[row]))).flatten(0, 1)
+
+    def listed_copies(self, labels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """As `copies`, but for all the `listed` rotations, so with a continuous axis too."""
+        groups = [self.listed(row).to(labels) for row in range(len(self.orders))]
+        slots = torch.arange(max(map(len, groups)), device=labels.device)
+        orders = labels.new_tensor([len(group) for group in groups])[rows].unsqueeze(-1)
+        table = torch.stack([group[slots % len(group)] for group in groups])
+        return labels.unsqueeze(1) @ table[rows], ((slots < orders) / orders).log()
 
     def axis(self, like: Tensor, rows: Tensor) -> Tensor:
         """Each item's continuous axis `(B, 3)`, or zeros where it has none."""

@@ -5,6 +5,7 @@ Each pose metric takes `update(preds, target, weight=None, object_id=None)`, the
 head. The error metrics take rotations or poses too. Of a pose, each metric reads its own part.
 """
 
+from torch_ksd.metrics.ambiguous import ComponentsInUse, Recall, Spread, TopKAccuracy
 from torch_ksd.metrics.angular import (
     AngularAccuracy,
     MeanAngularError,
@@ -21,6 +22,7 @@ from torch_ksd.metrics.translation import (
 
 __all__ = [
     "AngularAccuracy",
+    "ComponentsInUse",
     "Coverage",
     "KSDSquared",
     "LogLikelihood",
@@ -28,6 +30,9 @@ __all__ = [
     "MeanTranslationError",
     "MedianAngularError",
     "MedianTranslationError",
+    "Recall",
+    "Spread",
+    "TopKAccuracy",
     "TranslationCoverage",
     "angular_error",
 ]

@@ -1,4 +1,4 @@
-"""How well predicted matrix Fisher densities describe their labels."""
+"""How well predicted matrix Fisher densities and mixtures describe their labels."""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +9,15 @@ from torch import Tensor
 
 from torch_ksd._tensors import widen
 from torch_ksd.densities.base import Density
-from torch_ksd.densities.composite import RotationTranslation
 from torch_ksd.densities.matrix_fisher import MatrixFisher
 from torch_ksd.manifolds._rotations import inspect_rotations
+from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry import SymmetryLike
-from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch
+from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch, read_weight
+from torch_ksd.mixtures.density import StudentMixture, orientation_part
+
+
+_DRAWS = 256
 
 
 def checked_levels(levels: float | Sequence[float]) -> Tensor:
@@ -23,7 +27,32 @@ def checked_levels(levels: float | Sequence[float]) -> Tensor:
     return masses
 
 
-class _FisherMetric(MeanPoseMetric):
+class _DensityMetric(MeanPoseMetric):
+    def of_mixture(self, p: StudentMixture, copies: Tensor, log_shares: Tensor) -> Tensor:
+        """The values, from each label's symmetric copies `(B, K, *point)`."""
+        raise NotImplementedError
+
+    def _measure_mixture(
+        self, p: StudentMixture, target: Tensor, weight: Tensor | None, object_id: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        if isinstance(p.manifold, SO):
+            target = target[..., :3, :3] if target.shape[-2:] == (4, 4) else target
+        elif not self.symmetries.trivial:
+            raise ValueError(f"symmetry needs rotations or poses, not {p.fields.space}")
+        if target.shape != (*p.batch_shape, *p.point_shape):
+            raise ValueError(
+                f"target must have shape {[*p.batch_shape, *p.point_shape]}, one label for each "
+                f"prediction; got {list(target.shape)}"
+            )
+        weight = read_weight(weight, p.batch_shape, p.parts.df)
+        labels = p.fields.checked(p.fields.fill_missing(target, weight > 0), "target")
+        labels = labels.to(weight).reshape(-1, *p.point_shape)
+        rows = self.symmetries.rows(labels, object_id)
+        copies, log_shares = labels.unsqueeze(1), labels.new_zeros(1, 1)
+        if not self.symmetries.trivial:
+            copies, log_shares = self.symmetries.listed_copies(labels, rows)
+        return self.of_mixture(p._flattened(), copies, log_shares), weight.flatten()
+
     def measure(
         self,
         preds: Density | Tensor,
@@ -31,11 +60,13 @@ class _FisherMetric(MeanPoseMetric):
         weight: Tensor | None,
         object_id: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        rotation = preds.rotation if isinstance(preds, RotationTranslation) else preds
+        rotation = orientation_part(preds) if isinstance(preds, Density) else preds
+        if isinstance(rotation, StudentMixture):
+            return self._measure_mixture(rotation, target, weight, object_id)
         if isinstance(rotation, Density) and not isinstance(rotation, MatrixFisher):
             raise TypeError(
                 f"{type(self).__name__} needs a normalising constant, which is known for "
-                f"MatrixFisher but not for {type(rotation).__name__}"
+                f"MatrixFisher and mixtures but not for {type(rotation).__name__}"
             )
         if (
             isinstance(preds, Tensor)
@@ -50,7 +81,7 @@ class _FisherMetric(MeanPoseMetric):
         return super().measure(rotation, target, weight, object_id)
 
 
-class Coverage(_FisherMetric):
+class Coverage(_DensityMetric):
     """The share of labels inside the highest-density region of each level; ideally, the level.
 
     A symmetric object's label is covered when one of its copies is.
@@ -69,8 +100,13 @@ class Coverage(_FisherMetric):
         level = MatrixFisher(batch.matrices).credible_level(best.squeeze(1))
         return level <= self.levels.to(level).unsqueeze(-1)
 
+    def of_mixture(self, p: StudentMixture, copies: Tensor, log_shares: Tensor) -> Tensor:
+        # Few draws make each item's level noisy, but the share of items hardly notices.
+        level = p.credible_level(copies, _DRAWS).amin(1)
+        return level <= self.levels.to(level).unsqueeze(-1)
 
-class LogLikelihood(_FisherMetric):
+
+class LogLikelihood(_DensityMetric):
     """The mean normalised log-density of the labels' rotations, in nats.
 
     `volume` is that of SO(3): with 1 a uniform prediction scores 0, and with π², the other
@@ -92,3 +128,6 @@ class LogLikelihood(_FisherMetric):
         copies, log_shares = self.symmetries.copies(batch.target, batch.rows)
         log_prob = MatrixFisher(batch.matrices).log_prob(copies)
         return (log_prob + log_shares).logsumexp(-1) - math.log(self.volume)
+
+    def of_mixture(self, p: StudentMixture, copies: Tensor, log_shares: Tensor) -> Tensor:
+        return (p.log_prob(copies) + log_shares).logsumexp(-1) - math.log(self.volume)

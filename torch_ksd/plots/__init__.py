@@ -2,6 +2,7 @@
 
 from torch_ksd.plots.diagnostics import plot_calibration, plot_null, plot_witness
 from torch_ksd.plots.distributions import plot_distribution
+from torch_ksd.plots.modes import plot_modes
 from torch_ksd.plots.poses import plot_poses
 
-__all__ = ["plot_calibration", "plot_distribution", "plot_null", "plot_poses", "plot_witness"]
+__all__ = ["plot_calibration", "plot_distribution", "plot_modes", "plot_null", "plot_poses", "plot_witness"]

@@ -161,6 +161,15 @@ def _torus_view(count: int) -> View:
     )
 
 
+def whole_view(manifold: geoopt.Manifold, point_shape: torch.Size | None) -> View:
+    """The Mollweide map of all rotations or all directions."""
+    if isinstance(manifold, SO) and manifold.n == 3:
+        return _rotation_view(None, lambda y: y)
+    if isinstance(manifold, geoopt.Sphere) and point_shape == (3,):
+        return _sphere_view(None)
+    raise ValueError(f"only SO(3), SE(3) and S² have a map; plot_distribution draws {manifold!r}")
+
+
 def views_of(manifold: geoopt.Manifold, x: Tensor, zoom: bool = True) -> list[View]:
     """Views that suit the float64 sample `x`: two for poses, else one."""
     x, shape = spread_over(x, 4096), x.shape[1:]

@@ -10,6 +10,7 @@ from torch_ksd._tensors import check_finite
 from torch_ksd.densities.base import Density
 from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd.mixtures.modes import Modes
 
 # A class is a callable too; naming it first stops jsonargparse from wrapping it in a partial.
 Family = type[Density] | Callable[[Tensor], Density]
@@ -27,8 +28,11 @@ class Head(nn.Module):
     """A family of densities as `KSDLoss` sees it, indexed by raw outputs `(B, ...)`.
 
     A subclass must define `density`. To be scriptable it also defines `gradient` and `mode` in
-    plain tensor operations. It may define `precision`.
+    plain tensor operations. It may define `precision`, and set `out_features` to the number of
+    outputs an item.
     """
+
+    out_features = None  # type: int | None  # as an annotation, TorchScript would enforce the type
 
     def __init__(self, manifold: geoopt.Manifold) -> None:
         super().__init__()
@@ -72,6 +76,22 @@ class Head(nn.Module):
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         """A closed form of the objective for one label an item, if the head has one."""
         return None
+
+    @torch.jit.unused
+    def set_objective(self, whiten: bool, location_weight: float) -> nn.Module | None:
+        """The objective for sets of labels, if the V-statistic does not suit the head."""
+        return None
+
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        """The outputs whose precision is that of `input` over `temperature`, if the head has any."""
+        return None
+
+    def modes(self, input: Tensor, k: int, separation: float) -> Modes:
+        """The `k` heaviest modes. A head with one mode gives it all the mass."""
+        mode = self.required_mode(input, "prediction")
+        covariance = self.covariance(input, mode)
+        masses = torch.eye(1, k, dtype=mode.dtype, device=mode.device).repeat(mode.shape[0], 1)
+        return Modes(torch.stack([mode] * k, 1), masses, torch.stack([covariance] * k, 1))
 
     def guide(self, input: Tensor) -> Tensor:
         """Matrices whose top-left N × N block picks the symmetric copy of the label to score."""

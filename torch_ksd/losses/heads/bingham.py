@@ -17,16 +17,7 @@ from torch_ksd.losses.heads.base import (
 from torch_ksd.losses.objectives import LabelObjective
 from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.manifolds._rotations import eigenbasis
-from torch_ksd.manifolds.quaternions import quaternion_to_matrix
-
-
-def _rotation_forms() -> Tensor:
-    """The traceless Q `(16, 9)` with R(q) = qᵀQq. They are orthogonal, of squared norm 4."""
-    eye = torch.eye(4, dtype=torch.float64)
-    sums = quaternion_to_matrix(eye.unsqueeze(1) + eye, "wxyz")
-    own = quaternion_to_matrix(eye, "wxyz")
-    forms = sums - (own.unsqueeze(1) + own) / 2 + eye[..., None, None] * own
-    return forms.view(16, 9)
+from torch_ksd.manifolds.quaternions import rotation_forms
 
 
 class _BinghamObjective(nn.Module):
@@ -38,7 +29,7 @@ class _BinghamObjective(nn.Module):
     def __init__(self, head: Head, options: LabelOptions) -> None:
         super().__init__()
         self.axes, self.rotations = LabelObjective(head, options), FisherSO3Objective(options)
-        self.forms = _rotation_forms()
+        self.forms = rotation_forms()
 
     def forward(self, input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
         if target.shape[-1] != 4:
@@ -85,5 +76,9 @@ class BinghamHead(Head):
         fields = self.fields.fields(mode)
         return symmetric(2 * fields @ (top * identity_like(input) - input) @ fields.mT)
 
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        return input / temperature
+
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return _BinghamObjective(self, options)
+

@@ -78,6 +78,9 @@ class VonMisesFisherHead(Head):
         tangent = identity_like(mode) - mode.unsqueeze(-1) * mode.unsqueeze(-2)
         return tangent / (torch.linalg.vector_norm(input, dim=-1)[:, None, None] + 0.5)
 
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        return input / temperature
+
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return DirectionObjective(options)
 
@@ -130,6 +133,9 @@ class VonMisesHead(Head):
 
     def covariance(self, input: Tensor, mode: Tensor) -> Tensor:
         return torch.diag_embed(1 / (self._concentrations(input) + 0.25))
+
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        return input / temperature
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return _AnglesObjective(options)

@@ -1,5 +1,7 @@
 """The Gaussian head, for vectors and translations."""
 
+import math
+
 import geoopt
 import torch
 from torch import Tensor, nn
@@ -91,6 +93,13 @@ class GaussianHead(Head):
         inverse = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
         covariance: Tensor = self.unit**2 * inverse.mT @ inverse
         return covariance
+
+    def tempered(self, input: Tensor, temperature: float) -> Tensor:
+        size = _size(input)
+        rows, columns = torch.tril_indices(size, size, device=input.device).unbind(0)
+        entries = input[..., size:]
+        widened = (entries.asinh() - math.log(temperature) / 2).sinh()
+        return torch.cat([input[..., :size], torch.where(rows == columns, widened, entries)], -1)
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module:
         return GaussianObjective(options, self.unit)

@@ -1,5 +1,7 @@
 """The matrix Fisher head, for rotations and frames."""
 
+from functools import cached_property
+
 import geoopt
 import torch
 from torch import Tensor, nn
@@ -23,6 +25,10 @@ class MatrixFisherHead(Head):
             )
         super().__init__(manifold)
         self.n = manifold.n if isinstance(manifold, SO) else 0
+
+    @cached_property
+    def out_features(self) -> int | None:  # type: ignore[override]
+        return self.n**2 or None
 
     def item_ndim(self, input: Tensor) -> int:
         return 2 if self.n == 0 or list(input.shape[-2:]) == [self.n, self.n] else 1
@@ -58,6 +64,9 @@ class MatrixFisherHead(Head):
 
     def invariant(self, input: Tensor, axis: Tensor) -> Tensor:
         return average_about(input, axis)
+
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        return input / temperature
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return FisherSO3Objective(options) if self.n == 3 else None

@@ -1,5 +1,7 @@
 """The head for full poses: a matrix Fisher rotation and a Gaussian translation."""
 
+from functools import cached_property
+
 import geoopt
 import torch
 from torch import Tensor, nn
@@ -41,6 +43,10 @@ class PoseHead(Head):
         self.rotation = MatrixFisherHead(manifold.rotations)
         self.translation = GaussianHead(geoopt.Euclidean(ndim=1), manifold.length_scale)
 
+    @cached_property
+    def out_features(self) -> int:  # type: ignore[override]
+        return 3 * self.n * (self.n + 1) // 2
+
     def item_ndim(self, input: Tensor) -> int:
         return 1
 
@@ -78,6 +84,11 @@ class PoseHead(Head):
     def invariant(self, input: Tensor, axis: Tensor) -> Tensor:
         F, rest = _split(input, self.n)
         return torch.cat([self.rotation.invariant(F, axis).flatten(-2), rest], -1)
+
+    def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
+        F, rest = _split(input, self.n)
+        rest = self.translation.tempered(rest, temperature)
+        return torch.cat([F.flatten(-2) / temperature, rest], -1)
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         rotation = self.rotation.tuned_objective(options) or LabelObjective(self.rotation, options)

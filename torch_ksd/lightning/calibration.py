@@ -1,0 +1,112 @@
+"""The callback that keeps a module's loss calibrated."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.trainer.states import TrainerFn
+from torch import Tensor
+from torch import distributed as dist
+
+from torch_ksd._tensors import flatten_batch
+from torch_ksd.lightning.pose import unpack
+from torch_ksd.losses.calibrate import fit_calibration
+from torch_ksd.losses.ksd_loss import KSDLoss
+
+Columns = list[Tensor | None]
+
+
+def _loss_of(module: pl.LightningModule) -> KSDLoss:
+    loss = getattr(module, "loss", None)
+    if not isinstance(loss, KSDLoss):
+        raise ValueError("CalibrationFit needs module.loss to be a KSDLoss")
+    return loss
+
+
+class CalibrationFit(pl.Callback):
+    """Calibrates `module.loss` in place, as `calibrate` would, when training ends.
+
+    It also does so after each validation of a run, so that `best.ckpt` holds the calibration of
+    its own weights, and logs `val_temperature`. The other validation metrics are those of the
+    network before tempering. It suits a `PoseModule`, or any module with such batches and a
+    `KSDLoss` as its `loss`.
+
+    Args:
+        max_items: About how many labels to use, the first that the loader gives. 2,000 hold the
+            coverage of a 90% region to a standard error of 0.7%.
+        dataloader: Held-out batches; by default the validation loader's.
+    """
+
+    def __init__(self, max_items: int = 2000, dataloader: Any = None) -> None:
+        if max_items < 2:
+            raise ValueError(f"max_items must be at least 2, got {max_items}")
+        self.max_items, self.dataloader = max_items, dataloader
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        _loss_of(pl_module)
+        if self.dataloader is None and not trainer.enable_validation:
+            raise ValueError(
+                "CalibrationFit needs held-out labels: give the trainer a validation loader, or "
+                "pass CalibrationFit(dataloader=...)"
+            )
+
+    def on_train_batch_start(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        _loss_of(pl_module).readout.calibration.clear()  # the weights are about to change
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
+            self._calibrate(trainer, pl_module, warn=False)
+            pl_module.log("val_temperature", _loss_of(pl_module).temperature, sync_dist=True)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not _loss_of(pl_module).readout.calibration.is_fitted():
+            self._calibrate(trainer, pl_module, warn=True)
+
+    def _batches(self, trainer: pl.Trainer) -> tuple[Iterable[Any], bool]:
+        """The batches, and whether each process has its own share of them."""
+        if self.dataloader is not None:
+            return self.dataloader, False
+        trainer.fit_loop.epoch_loop.val_loop.setup_data()  # which a short run may not have done
+        loaders = trainer.val_dataloaders
+        return loaders[0] if isinstance(loaders, list | tuple) and len(loaders) == 1 else loaders, True
+
+    def _collect(self, trainer: pl.Trainer, module: pl.LightningModule) -> list[Columns]:
+        """Each batch's outputs, labels, weights and object ids, with one batch axis."""
+        batches, shared = self._batches(trainer)
+        head, kept, count = _loss_of(module).head, [], 0
+        for batch in batches:
+            batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+            inputs, target, weight, object_id = unpack(trainer.strategy.batch_to_device(batch))
+            with trainer.precision_plugin.val_step_context():
+                output = module(inputs)
+            axes = output.dim() - head.item_ndim(output)
+            columns = (output, target, weight, object_id)
+            kept.append([None if x is None else flatten_batch(x, axes).cpu() for x in columns])
+            count += output.shape[:axes].numel() * (trainer.world_size if shared else 1)
+            if count >= self.max_items:
+                break
+        if trainer.world_size == 1 or not shared:
+            return kept
+        shards = [kept] * trainer.world_size
+        dist.all_gather_object(shards, kept)
+        return [columns for shard in shards for columns in shard]
+
+    def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule, warn: bool) -> None:
+        modes = [(part, part.training) for part in module.modules()]
+        try:
+            # A loader draws a seed as it starts, which would change the order of training.
+            with torch.no_grad(), torch.random.fork_rng(devices=[]):
+                batches = self._collect(trainer, module.eval())
+        finally:
+            for part, training in modes:
+                part.training = training
+        if not batches:
+            raise ValueError("CalibrationFit's loader gave no batches")
+        columns: list[Any] = [
+            None if column[0] is None else torch.cat(column).to(module.device)
+            for column in zip(*batches, strict=True)
+        ]
+        fit_calibration(_loss_of(module).readout, *columns, warn=warn)

@@ -1,0 +1,187 @@
+"""Fitting a loss's temperature and conformal scores to held-out labels."""
+
+import copy
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor
+
+from torch_ksd._tensors import (
+    check_finite,
+    check_weights,
+    flatten_batch,
+    full_precision,
+    pad_right,
+    require_tensors,
+    widen,
+)
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.copies import log_prob_of_copies, symmetric_copies
+from torch_ksd.losses.heads.base import damped_inverse
+from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd.losses.readout import Readout
+from torch_ksd.losses.region import conformal_scores
+from torch_ksd.mixtures.density import StudentMixture, warn_if_crowded
+
+_MOST_TEMPERATURE = 1e6  # which takes an error of 0.06° to a flat density; the least is its inverse
+
+
+class _HeldOut(NamedTuple):
+    """The items that have a label: outputs `(B, ...)`, labels `(B, m, *point)`, weights `(B, m)`."""
+
+    output: Tensor
+    labels: Tensor
+    weights: Tensor
+    object_id: Tensor | None
+
+
+def calibrate(
+    criterion: KSDLoss,
+    output: Tensor,
+    target: Tensor,
+    weight: Tensor | None = None,
+    object_id: Tensor | None = None,
+) -> KSDLoss:
+    """A copy of `criterion` whose densities are tempered, and whose regions hold, on new data.
+
+    >>> output, target = 100 * torch.eye(3).expand(99, 3, 3), torch.eye(3).expand(99, 3, 3)
+    >>> calibrated = calibrate(KSDLoss(), output, target)
+    >>> calibrated.region(output[:2], 0.9).contains(target[:2])
+    tensor([True, True])
+
+    `output` is the trained network's, on labels that training did not see; the arguments are those
+    of the loss. The copy's `density` and its `Predictor` divide every precision by its
+    `temperature`, and `region` gives split-conformal sets. Its value and gradient as a loss do not
+    change. `docs/calibration.md` says what the guarantee assumes.
+    """
+    if not isinstance(criterion, KSDLoss):
+        raise TypeError(f"criterion must be a KSDLoss, got {type(criterion).__name__}")
+    require_tensors(output=output, target=target, weight=weight, object_id=object_id)
+    # The head is shared, as it may hold the user's own parameters.
+    calibrated = copy.deepcopy(criterion, {id(criterion.head): criterion.head})
+    fit_calibration(calibrated.readout, output, target, weight, object_id, warn=True)
+    return calibrated
+
+
+@torch.no_grad()
+def fit_calibration(
+    readout: Readout,
+    output: Tensor,
+    target: Tensor,
+    weight: Tensor | None,
+    object_id: Tensor | None,
+    warn: bool,
+) -> None:
+    """`calibrate`, in place. `warn` is for a network whose training is over."""
+    with full_precision(output):
+        held = _read(readout, widen(output), target, weight, object_id)
+        parameters = readout(held.output, held.object_id)
+        p = readout.density(parameters, parameters.shape[:1], 1.0)
+        copies, log_shares = symmetric_copies(p, held.labels, readout.symmetries, held.object_id)
+        if p.exactly_normalised and readout.head.tempered(parameters, 1.0) is not None:
+            temperature = _likeliest_temperature(readout, parameters, copies, log_shares, held.weights)
+        else:
+            temperature = _stein_temperature(readout, parameters, p, copies, held.weights)
+        readout.calibration.fill(temperature, *_ranked(conformal_scores(p, copies), held.weights))
+    if warn and isinstance(p, StudentMixture):
+        warn_if_crowded(float(p.components_in_use.mean()))
+    if warn and abs(math.log(temperature)) > 0.99 * math.log(_MOST_TEMPERATURE):
+        warnings.warn(
+            f"the temperature ran to its limit, {temperature:.2g}: the labels "
+            + ("are no likelier under the predictions than by chance" if temperature > 1 else
+               "lie exactly on the predictions, so they were probably not held out"),
+            stacklevel=4,
+        )  # fmt: skip
+
+
+def _read(
+    readout: Readout, output: Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None
+) -> _HeldOut:
+    fields = readout.head.fields
+    fields.check_shape(target, "target")
+    batch = output.shape[: output.dim() - readout.head.item_ndim(output)]
+    shape = target.shape[: target.dim() - fields.point_ndim]
+    if batch not in (shape, shape[:-1]):
+        raise ValueError(
+            f"output has the batch shape {list(batch)}, so target must hold one label or one set "
+            f"for each; got {list(target.shape)}"
+        )
+    weight = output.new_ones(batch) if weight is None else weight.to(output)
+    if weight.shape not in (batch, shape):
+        raise ValueError(f"weight must have shape {list(batch)}, got {list(weight.shape)}")
+    check_weights(weight, "weight")
+    present = pad_right(weight > 0, len(shape))
+    target = fields.checked(fields.fill_missing(target, present), "target").to(output)
+    labels = target.reshape(batch.numel(), shape[len(batch) :].numel(), *target.shape[len(shape) :])
+    within_sets, weight = weight.dim() > len(batch), weight.reshape(len(labels), -1 if len(labels) else 1)
+    kept = (weight > 0).any(1)
+    if kept.sum() < 2:
+        raise ValueError(f"too few labels to calibrate on: {int(kept.sum())} of positive weight")
+    usable = output.masked_fill(~pad_right(kept.view(batch), output.dim()), 0)
+    check_finite(usable, output.dim() - len(batch), "output")
+    output = flatten_batch(output, len(batch))
+    if ids is not None:
+        ids = readout.symmetries.rows(output, ids)[kept]
+    expected = readout.head.point_shape(readout.head.prepare(output))
+    if expected not in (None, list(labels.shape[2:])):
+        raise ValueError(
+            f"output describes points of shape {expected}, but those of target have shape "
+            f"{list(labels.shape[2:])}"
+        )
+    weight = weight[kept].expand(-1, labels.shape[1])
+    # An item counts once, however many labels its set has.
+    weight = weight / (weight.sum(1, keepdim=True) if within_sets else labels.shape[1])
+    return _HeldOut(output[kept], labels[kept], weight, ids)
+
+
+def _likeliest_temperature(
+    readout: Readout, parameters: Tensor, copies: Tensor, log_shares: Tensor, weights: Tensor
+) -> float:
+    def loss(log_temperature: float) -> float:
+        p = readout.density(parameters, parameters.shape[:1], math.exp(log_temperature))
+        values = p.log_prob(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3])
+        each = (values + log_shares).logsumexp(2).masked_fill(weights == 0, 0)
+        return -float((weights * each).cpu().double().sum())
+
+    limit = math.log(_MOST_TEMPERATURE)
+    # A temperature that is 1% off costs under 1e-4 nats.
+    return math.exp(minimize_scalar(loss, bounds=(-limit, limit), options={"xatol": 0.01}).x)
+
+
+def _stein_temperature(
+    readout: Readout, parameters: Tensor, p: Density, copies: Tensor, weights: Tensor
+) -> float:
+    """For a family with no normaliser: the T at which the scores s/T satisfy Stein's identity.
+
+    That is E[sᵀWs]/T + E[div Ws] = 0, in the whitening metric W that the loss uses.
+    """
+    fields, step = p.fields, 0.01  # as in `Head.curvature`
+    values = log_prob_of_copies(p, copies)
+    labels = copies.take_along_dim(pad_right(values.argmax(2), copies.dim()), 2).squeeze(2)
+    scores = fields.score(labels, p.gradient(labels))
+    around = fields.neighbours(labels, step).flatten(1, 2)
+    ahead, behind = fields.score(around, p.gradient(around)).unflatten(1, (labels.shape[1], -1)).chunk(2, 2)
+    mode, metric = readout.head.mode(parameters), torch.eye(scores.shape[-1]).to(scores)
+    if mode is not None:
+        metric = damped_inverse(readout.head.curvature(parameters, mode), 1.0)[0]
+    square = (scores @ metric * scores).sum(-1)
+    divergence = ((ahead - behind) / (2 * step) * metric.unsqueeze(-3)).sum((-2, -1))
+    spread, pull = (float((weights * term)[weights > 0].sum()) for term in (square, -divergence))
+    if pull * _MOST_TEMPERATURE <= spread:
+        return _MOST_TEMPERATURE
+    return max(spread / pull, 1 / _MOST_TEMPERATURE)
+
+
+def _ranked(scores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The scores in order, and the coverage that each guarantees as a threshold.
+
+    The k-th of n equal labels gives k/(n + 1), as a new label is equally likely to take any rank.
+    With weights, the new one is taken to be as heavy as the heaviest.
+    """
+    scores, weights = scores.cpu().double(), weights.cpu().double()
+    total = weights.sum() + weights.sum(1).max()
+    scores, order = scores[weights > 0].sort()
+    return scores, weights[weights > 0][order].cumsum(0) / total

@@ -1,0 +1,138 @@
+"""Split-conformal regions: the labels that score no worse than most held-out labels did.
+
+A label's score is how far its log-density lies below the height of its own prediction's peak. So a
+region is a highest-density set that widens with the predicted uncertainty, and needs no normaliser.
+The score is taken before tempering: the labels that fit the temperature then have no say in it,
+which keeps the guarantee exact.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import full_precision, require_tensors
+from torch_ksd.densities.base import Density
+from torch_ksd.densities.bingham import Bingham
+from torch_ksd.densities.copies import log_prob_of_copies, symmetric_copies
+from torch_ksd.densities.mcmc import mcmc
+from torch_ksd.densities.tempered import Tempered
+from torch_ksd.losses.readout import Readout
+from torch_ksd.manifolds.balls import ball_radius
+from torch_ksd.mixtures.density import StudentMixture, orientation_part
+
+# A volume is estimated from draws at four temperatures, each 30 times the last, so that they reach
+# the region's edge even if it lies far out in a heavy tail. 512 of each give it to a few percent.
+_WIDENINGS, _DRAWS = (1, 30, 900, 27_000), 512
+
+
+def _log_height(p: Density) -> Tensor | float:
+    """The unnormalised log-density at each peak, `(B, 1)`; 0 for a family with no known mode."""
+    if isinstance(p, StudentMixture):
+        return p._log_height.unsqueeze(1)
+    try:
+        return p.unnormalized_log_prob(p.mode.unsqueeze(1))
+    except NotImplementedError:
+        return 0.0
+
+
+def conformal_scores(p: Density, copies: Tensor) -> Tensor:
+    """The score `(B, m)` of each label: that of the likeliest of its `copies`."""
+    return _log_height(p) - log_prob_of_copies(p, copies).amax(2)
+
+
+class Region:
+    """For each input, a set of poses that holds the true one with probability `level`.
+
+    The probability is over new inputs and the held-out labels, if those are exchangeable. It is an
+    average over inputs, and no promise about each one.
+
+    Attributes:
+        level: The coverage that was asked for.
+    """
+
+    def __init__(
+        self,
+        readout: Readout,
+        parameters: Tensor,
+        batch_shape: torch.Size,
+        object_id: Tensor | None,
+        level: float,
+    ) -> None:
+        self.level, self._threshold = level, readout.calibration.threshold(level)
+        self._readout, self._parameters = readout, parameters.detach()
+        self._batch_shape, self._object_id = batch_shape, object_id
+        self._temperature = readout.calibration.temperature
+
+    def _density(self, temperature: float) -> Density:
+        return self._readout.density(self._parameters, self._parameters.shape[:1], temperature)
+
+    @torch.no_grad()
+    def contains(self, labels: Tensor) -> Tensor:
+        """Whether each label `(B, *point)`, or each of several `(B, m, *point)`, is in its region.
+
+        A symmetric object's label is inside if one of its copies is.
+        """
+        require_tensors(labels=labels)
+        fields, batch = self._readout.head.fields, self._batch_shape
+        labels = fields.checked(labels, "labels").to(self._parameters)
+        shape = labels.shape[: labels.dim() - fields.point_ndim]
+        if batch not in (shape, shape[:-1]):
+            raise ValueError(
+                f"labels has shape {list(labels.shape)}, but the regions have the batch shape "
+                f"{list(batch)} and each takes one label or a row of them"
+            )
+        count = 1 if shape == batch else shape[-1]
+        labels = labels.reshape(batch.numel(), count, *labels.shape[len(shape) :])
+        with full_precision(labels):
+            p = self._density(1.0)
+            copies = symmetric_copies(p, labels, self._readout.symmetries, self._object_id)[0]
+            return (conformal_scores(p, copies) <= self._threshold).reshape(shape)
+
+    @cached_property
+    def volume(self) -> Tensor:
+        """The share of all orientations that each region holds, `(B,)`, by importance sampling.
+
+        For a pose it is that of the rotation, for a symmetric object that of one copy, and in
+        Euclidean space it is the ordinary volume.
+        """
+        with torch.no_grad(), full_precision(self._parameters):
+            p = orientation_part(self._density(1.0))
+            # A Gaussian's draws lie about 2.5 nats below its peak, so these lie by the edge.
+            nearest = max(self._temperature, self._threshold / 2.5)
+            proposals = [orientation_part(self._density(nearest * factor)) for factor in _WIDENINGS]
+            generator = torch.Generator(self._parameters.device).manual_seed(0)
+            draws, constants = zip(*(self._draw(q, generator) for q in proposals), strict=True)
+            x = torch.cat(draws, 1).double()
+            logs = [q.unnormalized_log_prob(x) - c for q, c in zip(proposals, constants, strict=True)]
+            log_proposal = torch.stack(logs).logsumexp(0) - math.log(len(logs))
+            inside = conformal_scores(p, x.unsqueeze(2)) <= self._threshold
+            volume = (-log_proposal).exp().masked_fill(~inside, 0).mean(1)
+            volume = volume.clamp_max(1) if p.fields.compact else volume
+            return volume.to(self._parameters).reshape(self._batch_shape)
+
+    def _draw(self, q: Density, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Draws `(B, n, *point)` from `q`, and its log-normaliser `(B, 1)`."""
+        if q.exactly_normalised:
+            return q.sample(_DRAWS, generator), q.log_normalizer.unsqueeze(1)
+        if not q.fields.compact:
+            raise NotImplementedError(
+                f"a region's volume needs a normalising constant, and {q!r} has none"
+            )
+        result = mcmc(Tempered(q, 1.0, self._parameters.shape[:1]), _DRAWS, generator=generator)
+        return result.points, torch.as_tensor(result.log_normalizer).unsqueeze(1)
+
+    @property
+    def size(self) -> Tensor:
+        """The radius in degrees, `(B,)`, of one ball with the region's `volume`.
+
+        The region itself may be several blobs, or a ring. In Euclidean space the radius is in the
+        labels' own unit.
+        """
+        p = orientation_part(self._density(1.0))
+        shape = torch.Size(p.point_shape or ())
+        if isinstance(p, Bingham):  # whose region is two opposite caps
+            radius = ball_radius(p.manifold, shape, self.volume / 2)
+            return 2 * radius if shape == (4,) else radius  # a quaternion turns half as far
+        return ball_radius(p.manifold, shape, self.volume)

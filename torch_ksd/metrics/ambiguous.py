@@ -1,0 +1,201 @@
+"""How well a prediction with several modes matches the poses that an input could have.
+
+The equivalent poses of an item come from a `symmetry`, or are given as a set: `target` is then
+`(B, m, *point)`, and a `weight` of shape `(B, m)` marks the padding of a short set by zeros.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_ksd._tensors import pad_right
+from torch_ksd.densities.base import Density
+from torch_ksd.manifolds.so import SO
+from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
+from torch_ksd.metrics.base import MeanPoseMetric, read_weight
+from torch_ksd.mixtures.choice import component_space
+from torch_ksd.mixtures.density import StudentMixture, orientation_part
+from torch_ksd.mixtures.modes import check_modes
+from torch_ksd.mixtures.space import ComponentSpace
+
+_BLOCK = 1 << 21  # pairs of points compared at once
+
+
+class _Equivalents(NamedTuple):
+    """Predictions, and their equivalent labels as vectors `(B, m, D)` of which some are padding."""
+
+    p: Density
+    space: ComponentSpace
+    labels: Tensor
+    present: Tensor
+    weight: Tensor
+
+    def vectors(self, points: Tensor) -> Tensor:
+        """Points `(*batch, n, *point)` as `(B, n, D)`."""
+        vectors = self.space.vectors(points.to(self.labels))
+        return vectors.reshape(len(self.labels), *vectors.shape[-2:])
+
+    def draws(self, count: int) -> Tensor:
+        # With a generator of its own, evaluation repeats and leaves training's randomness alone.
+        return self.vectors(self.p.sample(count, torch.Generator(self.p.device).manual_seed(0)))
+
+    def blocks(self, x: Tensor) -> zip:
+        """`x`, the labels and their marks, a few items at a time."""
+        size = max(1, _BLOCK // (max(x.shape[1], self.labels.shape[1]) * self.labels.shape[1]))
+        return zip(x.split(size), self.labels.split(size), self.present.split(size), strict=True)
+
+    def degrees_to_nearest(self, x: Tensor) -> Tensor:
+        """From each of the vectors `x` `(B, n, D)` to the nearest label of its item."""
+        cosines = [
+            self.space.cosines(block, labels).masked_fill_(~present.unsqueeze(1), -1).amax(2)
+            for block, labels, present in self.blocks(x)
+        ]
+        return torch.cat(cosines).clamp(-1, 1).acos().rad2deg()
+
+
+def _with_copies(
+    labels: Tensor, present: Tensor, symmetries: SymmetryTable, object_id: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Rotations `(B, m, 3, 3)` joined by their symmetric copies, and which of those count."""
+    rows = symmetries.rows(labels, object_id).expand(len(labels))
+    each = rows.repeat_interleave(labels.shape[1])
+    copies, log_shares = symmetries.listed_copies(labels.flatten(0, 1), each)
+    real = present.flatten().unsqueeze(1) & (log_shares > -math.inf)
+    count = present.shape[1] * copies.shape[1]
+    return copies.reshape(len(labels), count, 3, 3), real.reshape(len(labels), count)
+
+
+class _EquivalentsMetric(MeanPoseMetric):
+    def _read(
+        self, preds: Density | Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None
+    ) -> _Equivalents:
+        if not isinstance(preds, Density):
+            raise TypeError(f"{type(self).__name__} needs densities: pass loss.density(output)")
+        preds = orientation_part(preds)
+        if target.shape[-2:] == (4, 4) and isinstance(preds.manifold, SO):
+            target = target[..., :3, :3]
+        space, fields, batch = component_space(preds.manifold), preds.fields, preds.batch_shape
+        preds.check_shape(target)
+        shape = target.shape[: target.dim() - fields.point_ndim]
+        if batch not in (shape, shape[:-1]):
+            raise ValueError(
+                f"preds has the batch shape {list(batch)}, so target must hold one label or one "
+                f"set for each; got {list(target.shape)}"
+            )
+        per_label = weight is not None and weight.dim() > len(batch)
+        like = torch.empty((), dtype=preds.dtype, device=preds.device)
+        weight = read_weight(weight, shape if per_label else batch, like)
+        present = pad_right(weight > 0, len(shape)).expand(shape)
+        labels = fields.checked(fields.fill_missing(target, present), "target").to(like)
+        sets = (batch.numel(), shape[len(batch) :].numel())
+        labels, present = labels.reshape(*sets, *target.shape[len(shape) :]), present.reshape(sets)
+        weight = present.any(1).to(like) if per_label else weight.flatten()
+        if not self.symmetries.trivial or ids is not None:
+            if not isinstance(preds.manifold, SO):
+                raise ValueError(f"symmetry needs rotations or poses, not {fields.space}")
+            labels, present = _with_copies(labels, present, self.symmetries, ids)
+        return _Equivalents(preds, space, space.vectors(labels), present, weight)
+
+    def of_equivalents(self, items: _Equivalents) -> Tensor:
+        raise NotImplementedError
+
+    def measure(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        items = self._read(preds, target, weight, object_id)
+        return self.of_equivalents(items), items.weight
+
+
+def _checked_threshold(threshold: float) -> float:
+    if not 0 < threshold <= 180:
+        raise ValueError(f"threshold is in degrees, above 0 and up to 180; got {threshold}")
+    return float(threshold)
+
+
+class TopKAccuracy(_EquivalentsMetric):
+    """The share of items with one of their `k` heaviest modes within `threshold` degrees."""
+
+    higher_is_better = True
+
+    def __init__(
+        self, k: int = 5, threshold: float = 15.0, *, symmetry: SymmetryLike = None, **kwargs: Any
+    ) -> None:
+        super().__init__(symmetry, **kwargs)
+        check_modes(k, 15.0)
+        self.k, self.threshold = k, _checked_threshold(threshold)
+        self._identify(k, threshold)
+
+    def of_equivalents(self, items: _Equivalents) -> Tensor:
+        p = items.p
+        if isinstance(p, StudentMixture):
+            points = p.modes(self.k).points
+        else:
+            points = p.mode.unsqueeze(len(p.batch_shape))
+        return items.degrees_to_nearest(items.vectors(points)).amin(1) < self.threshold
+
+
+class Spread(_EquivalentsMetric):
+    """The mean angle in degrees from a draw of the prediction to the nearest equivalent pose.
+
+    It is small when all the mass lies on right answers, even if on only one of them.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, symmetry: SymmetryLike = None, **kwargs: Any) -> None:
+        super().__init__(symmetry, **kwargs)
+
+    def of_equivalents(self, items: _Equivalents) -> Tensor:
+        return items.degrees_to_nearest(items.draws(128)).mean(1)  # to a tenth, item by item
+
+
+class Recall(_EquivalentsMetric):
+    """The share of the equivalent poses that the prediction has found.
+
+    A pose is found if the mass within `threshold` degrees of it is at least a quarter of what an
+    even spread over the equivalent poses would put there.
+    """
+
+    higher_is_better = True
+
+    def __init__(
+        self, threshold: float = 15.0, *, symmetry: SymmetryLike = None, **kwargs: Any
+    ) -> None:
+        super().__init__(symmetry, **kwargs)
+        self.threshold = _checked_threshold(threshold)
+        self._identify(threshold)
+
+    def of_equivalents(self, items: _Equivalents) -> Tensor:
+        least, recalls = math.cos(math.radians(self.threshold)), []
+        # Each of an icosahedron's 60 poses expects 17 of these, and needs 5 to count as found.
+        for draws, labels, present in items.blocks(items.draws(1024)):
+            shares = present / present.sum(1, keepdim=True).clamp_min(1)
+            predicted = (items.space.cosines(labels, draws) >= least).float().mean(2)
+            even = ((items.space.cosines(labels, labels) >= least) * shares.unsqueeze(1)).sum(2)
+            recalls.append((shares * (predicted >= even / 4)).sum(1))
+        return torch.cat(recalls)
+
+
+class ComponentsInUse(MeanPoseMetric):
+    """The mean of a mixture's `components_in_use`. Above 0.7, the head needs more components."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+
+    def measure(
+        self,
+        preds: Density | Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        if not isinstance(preds, StudentMixture):
+            raise TypeError("ComponentsInUse needs the density of a MixtureHead")
+        shares = preds.components_in_use
+        return shares.flatten(), read_weight(weight, shares.shape, shares).flatten()
