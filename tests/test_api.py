@@ -24,10 +24,11 @@ its arguments as attributes. `help(name)` has the shapes and formulae. Anything 
 # Hooks of the frameworks, and methods that only the library itself calls.
 HIDDEN = re.compile(
     "_.*|on_.*|.*_step|.*_dataloader|extra_repr|configure_.*|[gs]et_extra_state|write_on_.*|"
-    "advance|like|per_point|values|measure|accumulate|tuned_objective|required_mode|curvature|"
+    "advance|like|per_point|values|measure|accumulate|(tuned|set)_objective|required_mode|curvature|"
     "(factored|weighted)_terms|(entry|default|factor)_weights|factor_count|spread|neighbours|"
     "location_slope|check.*|fill_missing|shuffle_modes|higher_derivatives"
 )
+MADE_FOR_YOU = ("Fit", "Region", "StudentMixture", "Witness")  # whose constructors are not public
 
 
 def signature(function):
@@ -53,9 +54,7 @@ def members(cls):
 
 
 def entry(name, value):
-    record = (
-        dataclasses.is_dataclass(value) or hasattr(value, "_fields") or name in ("Fit", "Witness")
-    )
+    record = dataclasses.is_dataclass(value) or hasattr(value, "_fields") or name in MADE_FOR_YOU
     plain = record or (inspect.isclass(value) and issubclass(value, Exception))
     call = "" if plain else signature(value.__init__ if inspect.isclass(value) else value)
     own = ", ".join(f"`{each}`" for each in members(value)) if inspect.isclass(value) else ""

@@ -39,7 +39,7 @@ def fit(name, *options):
     return [f"--config={run}/config.yaml", f"--ckpt_path={run}/checkpoints/best.ckpt"]
 
 
-@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "se3"])
+@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "solids", "se3"])
 def test_each_config_fits_validates_and_tests(name, capsys):
     saved = fit(name, *SMALL, "--trainer.max_epochs=1")
     main(["validate", *saved])
@@ -110,7 +110,8 @@ def test_the_demo_reports_draws_and_exports_without_overwriting(tmp_path, capsys
     assert "coverage" in printed.out
     assert "3/3" in printed.err
     folder = tmp_path / "torch-ksd-demo-2"
-    assert imread(folder / "poses.png").std() > 0.05
+    assert "24 poses found" in printed.out
+    assert all(imread(folder / name).std() > 0.05 for name in ("poses.png", "modes.png"))
     images = torch.rand(2, 1, 24, 24)
     expected = PoseModule.load_from_checkpoint(folder / "model.ckpt").predictor()(images)
     assert_close(torch.jit.load(folder / "model.pt")(images), expected)

@@ -58,7 +58,7 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
 def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
     assert ("|---|" in capsys.readouterr().out) == (
-        path.stem not in ("baselines", "peers", "reporting")
+        path.stem not in ("baselines", "implicit_pdf", "peers", "reporting", "training")
     )
 
 

@@ -7,7 +7,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torch_ksd as tk
 from tests.helpers import ROOT
+from tests.mixtures import SPACES
 from tests.test_lightning import loader, trainer
 from torch_ksd import lightning
 from torch_ksd.lightning.checkpoints import FORMAT_VERSION
@@ -27,3 +29,24 @@ def test_a_stored_checkpoint_gives_what_it_gave_and_resumes(kind, version):
     runner = trainer(max_epochs=2)
     runner.fit(module, loader(*batch), ckpt_path=path, weights_only=True)
     assert runner.global_step > torch.load(path)["global_step"]
+
+
+def test_pickles_from_before_calibration_predict_as_they_did_and_can_be_calibrated():
+    stored = torch.load(STORED / "pickles-1.pt", weights_only=False)
+    loss, predictor, (inputs, labels) = stored["loss"], stored["predictor"], stored["batch"]
+    output = predictor.backbone(inputs)
+    assert_close(loss(output, labels), stored["value"])
+    assert_close(predictor(inputs), stored["prediction"])
+    assert_close(torch.jit.script(predictor)(inputs), stored["prediction"])
+    assert loss.out_features == 9
+    assert tk.calibrate(loss, output, labels).region(output, 0.5).contains(labels).sum() == 9
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_a_stored_calibrated_mixture_gives_what_it_gave(space):
+    """This pins how `MixtureHead` reads its outputs, on which every trained network depends."""
+    module = lightning.PoseModule.load_from_checkpoint(STORED / f"mixture-{space}-1.ckpt")
+    inputs, labels, log_prob, covered = torch.load(STORED / "expected-mixtures-1.pt")[space]
+    output = module(inputs)
+    assert_close(module.loss.density(output).log_prob(labels), log_prob, rtol=1e-4, atol=1e-4)
+    assert module.loss.region(output, 0.5).contains(labels).equal(covered)

@@ -55,7 +55,9 @@ def run(job: tuple[str, str, int, Path | None, bool]) -> dict[str, float]:
     loss, criterion = losses_of(head, task)
     network = task.network(out_features=criterion.out_features)
     train(task, network, loss)
-    found = dict(zip(COLUMNS, evaluate(criterion, network, task.calibration, task.test), strict=True))
+    found = dict(
+        zip(COLUMNS, evaluate(criterion, network, task.calibration, task.test), strict=True)
+    )
     for column, trials in TRIALS.items() if task.extra else ():
         (x, labels), (new_x, new_labels) = (task.extra[trial] for trial in trials)
         with torch.no_grad():

@@ -62,14 +62,16 @@ def main() -> None:
         (name, head, seed, options.quick)
         for name in (["cube", "marked cylinder"] if options.quick else options.tasks)
         for head in ["mixture", *HEADS.get(name, [])]
-        for seed in range(1 if options.quick or head == "implicit" else 3)
+        for seed in range(3 if head == "mixture" and not options.quick else 1)
         if options.heads is None or head in options.heads
     ]
     row = table("Solid", "Head", *COLUMNS)
     results = zip(jobs, in_parallel(run, jobs, options.quick), strict=True)
     for names, group in groupby(results, lambda result: result[0][:2]):
         runs = [found for _, found in group]
-        cells = (summary([r[c] for r in runs], d) if c in runs[0] else "" for c, d in COLUMNS.items())
+        cells = (
+            summary([r[c] for r in runs], d) if c in runs[0] else "" for c, d in COLUMNS.items()
+        )
         row(*names, *cells)
 
 

@@ -60,7 +60,9 @@ def _keypoints(name: str, quick: bool) -> Task:
     sizes = (256, 64, 4_000) if quick else (50_000, 2_000, 150_000 if name == "unseen" else 5_000)
     splits = [tk.data.keypoints(size, generator) for size in sizes]
     if name == "unseen":
-        inside = [R.diagonal(0, 1, 2).sum(1) > 1 + 2 * math.cos(math.radians(40)) for _, R in splits]
+        inside = [
+            R.diagonal(0, 1, 2).sum(1) > 1 + 2 * math.cos(math.radians(40)) for _, R in splits
+        ]
         kept = [~inside[0], ~inside[1], inside[2]]
         splits = [(x[rows], R[rows]) for (x, R), rows in zip(splits, kept, strict=True)]
     if name == "partly ambiguous":
@@ -105,7 +107,7 @@ def _photographs(path: Path) -> Task:
     labels, block = torch.tensor(data["R"]).float(), torch.tensor(data["frame"]).long() // 40 % 5
     images = (images - images[block < 3].mean()) / images[block < 3].std()
     splits = [(images[rows], labels[rows]) for rows in (block < 3, block == 3, block == 4)]
-    return Task(*splits, partial(ConvNet, 32, 3), 2_500, 64, 64, augment=_turn_and_shift)
+    return Task(*splits, partial(ConvNet, 32, 3), 2_500, 256, 64, augment=_turn_and_shift)
 
 
 @lru_cache(maxsize=1)

@@ -80,12 +80,16 @@ def representatives(
     n, symmetries = p.fields.n, SymmetryTable(symmetry, p.fields.n)
     rows = symmetries.rows(labels, object_id)
     if isinstance(p, StudentMixture):  # whose other modes may lie nearer to other copies
-        copies, log_shares = (x[:, 0] for x in symmetric_copies(p, labels[:, None], symmetries, object_id))
+        copies, log_shares = (
+            x[:, 0] for x in symmetric_copies(p, labels[:, None], symmetries, object_id)
+        )
         chances = (p.unnormalized_log_prob(copies) + log_shares).softmax(1)
         chosen = torch.multinomial(chances, 1, generator=generator)
         turns = copies.take_along_dim(chosen[..., None, None], 1)[:, 0, :n, :n]
     else:
-        turns = symmetries.nearest(labels[:, None, :n, :n], p.mode.to(labels)[:, :n, :n], rows)[:, 0]
+        turns = symmetries.nearest(labels[:, None, :n, :n], p.mode.to(labels)[:, :n, :n], rows)[
+            :, 0
+        ]
     if symmetries.has_axis:
         angles = 2 * math.pi * uniform_like(labels[:, 0, :1], generator)
         turns = turns @ torch.linalg.matrix_exp(hat(angles * symmetries.axis(labels, rows)))

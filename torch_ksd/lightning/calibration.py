@@ -70,8 +70,9 @@ class CalibrationFit(pl.Callback):
         if self.dataloader is not None:
             return self.dataloader, False
         trainer.fit_loop.epoch_loop.val_loop.setup_data()  # which a short run may not have done
-        loaders = trainer.val_dataloaders
-        return loaders[0] if isinstance(loaders, list | tuple) and len(loaders) == 1 else loaders, True
+        loaders: Any = trainer.val_dataloaders
+        listed = isinstance(loaders, list | tuple) and len(loaders) == 1
+        return loaders[0] if listed else loaders, True
 
     def _collect(self, trainer: pl.Trainer, module: pl.LightningModule) -> list[Columns]:
         """Each batch's outputs, labels, weights and object ids, with one batch axis."""
@@ -109,4 +110,5 @@ class CalibrationFit(pl.Callback):
             None if column[0] is None else torch.cat(column).to(module.device)
             for column in zip(*batches, strict=True)
         ]
-        fit_calibration(_loss_of(module).readout, *columns, warn=warn)
+        output, target, weight, object_id = columns
+        fit_calibration(_loss_of(module).readout, output, target, weight, object_id, warn)

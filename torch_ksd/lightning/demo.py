@@ -1,4 +1,4 @@
-"""`torch-ksd demo`: train on rendered depth images, then report, draw and export."""
+"""`torch-ksd demo`: learn the pose of a chair and the 24 poses of a cube, and draw them."""
 
 import logging
 import warnings
@@ -11,12 +11,14 @@ from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
-from torch_ksd.lightning.datamodules import DepthDataModule
+from torch_ksd.lightning.datamodules import DepthDataModule, InMemoryDataModule, SolidsDataModule
 from torch_ksd.lightning.pose import PoseModule
+from torch_ksd.losses.heads.mixture import MixtureHead
+from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.networks import ConvNet
-from torch_ksd.plots import plot_poses
+from torch_ksd.plots import plot_modes, plot_poses
 
-_PANELS = 12
+_PANELS, _MAPS = 12, 2
 
 
 class _StepBar(Callback):
@@ -37,19 +39,13 @@ def _unused_folder() -> Path:
     return next(name for name in names if not name.exists())
 
 
-def run_demo(max_steps: int, output: Path | None) -> None:
-    folder = _unused_folder() if output is None else output
-    folder.mkdir(parents=True, exist_ok=True)
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    torch.manual_seed(0)
-    print("Rendering occluded depth images of a chair in random orientations ...", flush=True)
-    data = DepthDataModule(train_size=min(40_000, 128 * max_steps), test_size=2_000)
-    module, batches = PoseModule(ConvNet()), data.train_dataloader()
-    with tqdm(total=max_steps, desc="Training with KSDLoss", unit="step", mininterval=0.5) as bar:
+def _train(module: PoseModule, data: InMemoryDataModule, steps: int) -> tuple[pl.Trainer, dict]:
+    """The trainer, and the metrics on the test split."""
+    batches = data.train_dataloader()
+    with tqdm(total=steps, desc="Training with KSDLoss", unit="step", mininterval=0.5) as bar:
         trainer = pl.Trainer(
             accelerator="cpu",
-            max_steps=max_steps,
+            max_steps=steps,
             callbacks=[_StepBar(bar)],
             logger=False,
             enable_checkpointing=False,
@@ -57,7 +53,14 @@ def run_demo(max_steps: int, output: Path | None) -> None:
             enable_progress_bar=False,
         )
         trainer.fit(module, batches)
-    (result,) = trainer.test(module, data, verbose=False)
+    return trainer, dict(trainer.test(module, data, verbose=False)[0])
+
+
+def _chair(steps: int, folder: Path) -> None:
+    print("Rendering occluded depth images of a chair in random orientations ...", flush=True)
+    data = DepthDataModule(train_size=min(40_000, 128 * steps), test_size=2_000)
+    module = PoseModule(ConvNet())
+    trainer, result = _train(module, data, steps)
     print(
         f"On 2,000 new images: mean error {result['test_mean_error']:.1f} degrees, "
         f"median {result['test_median_error']:.1f}; "
@@ -72,3 +75,30 @@ def run_demo(max_steps: int, output: Path | None) -> None:
     print(f"Picture:     {folder / 'poses.png'}")
     print(f"Checkpoint:  {folder / 'model.ckpt'}")
     print(f"TorchScript: {folder / 'model.pt'}")
+
+
+def _cube(steps: int, folder: Path) -> None:
+    print("\nRendering a cube, each picture of which fits 24 poses. One is given ...", flush=True)
+    data = SolidsDataModule("cube", train_size=min(20_000, 128 * steps), test_size=500)
+    head = MixtureHead(128)
+    module = PoseModule(ConvNet(out_features=head.layout.size), KSDLoss(head))
+    result = _train(module, data, steps)[1]
+    print(
+        f"On 500 new images, with no symmetry declared: {result['test_recall']:.0%} of the 24 "
+        f"poses found; median error {result['test_median_error']:.1f} degrees"
+    )
+    images, _, equivalents = (column[:_MAPS] for column in data.tensors("test"))
+    with torch.no_grad():
+        figure = plot_modes(module.loss.density(module(images)), equivalents, images)
+    figure.savefig(folder / "modes.png", dpi=100)
+    print(f"Picture:     {folder / 'modes.png'}")
+
+
+def run_demo(max_steps: int, output: Path | None) -> None:
+    folder = _unused_folder() if output is None else output
+    folder.mkdir(parents=True, exist_ok=True)
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    torch.manual_seed(0)
+    _chair(max_steps, folder)
+    _cube(max(1, max_steps // 3), folder)  # whose steps cost more, and which needs fewer

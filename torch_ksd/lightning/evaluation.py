@@ -27,7 +27,9 @@ def label_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
         found["median_error"] = metrics.MedianAngularError(symmetry)
         found["accuracy_15"] = metrics.AngularAccuracy(15, symmetry=symmetry)
         found["accuracy_30"] = metrics.AngularAccuracy(30, symmetry=symmetry)
-    if single and (mixture or (has_rotation and loss.family in (MatrixFisher, RotationTranslation))):
+    if single and (
+        mixture or (has_rotation and loss.family in (MatrixFisher, RotationTranslation))
+    ):
         found["coverage_90"] = metrics.Coverage(0.9, symmetry=symmetry)
         found["log_likelihood"] = metrics.LogLikelihood(symmetry=symmetry)
     if space == "SE(3)" and single:

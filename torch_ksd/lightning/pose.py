@@ -83,7 +83,9 @@ class PoseModule(RestorableModule):
             raise ValueError(f'PoseModule needs reduction="mean", got {self.loss.reduction!r}')
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.val_loss, self.test_loss = _MeanLoss(), _MeanLoss()
-        self.val_metrics, self.test_metrics = (label_metrics(self.loss, p) for p in ("val_", "test_"))
+        self.val_metrics, self.test_metrics = (
+            label_metrics(self.loss, p) for p in ("val_", "test_")
+        )
         self.val_sets, self.test_sets = (set_metrics(self.loss, p) for p in ("val_", "test_"))
         self._last_output: Tensor | None = None
         self._input_like: tuple[list[int], torch.dtype] | None = None
@@ -103,7 +105,9 @@ class PoseModule(RestorableModule):
             example = (torch.zeros(1, *shape, dtype=dtype, device=self.device),)
             if self.loss.symmetries.per_item and self.loss.symmetries.has_axis:
                 example += (torch.zeros(1, dtype=torch.long, device=self.device),)
-        model = self.predictor() if top_k is None else TopKPredictor(self.backbone, self.loss, top_k)
+        model = (
+            self.predictor() if top_k is None else TopKPredictor(self.backbone, self.loss, top_k)
+        )
         export_model(model, path, example)
 
     def forward(self, inputs: Any) -> Tensor:
@@ -116,7 +120,9 @@ class PoseModule(RestorableModule):
         if isinstance(inputs, Tensor):
             self._input_like = (list(inputs.shape[1:]), inputs.dtype)
         if self.loss.readout.calibration.is_fitted():
-            warnings.warn("training outdates the loss's calibration, so it is dropped", stacklevel=1)
+            warnings.warn(
+                "training outdates the loss's calibration, so it is dropped", stacklevel=1
+            )
             self.loss.readout.calibration.clear()
         output = self(inputs)
         value: Tensor = self.loss(output, target, weight, object_id)

@@ -16,6 +16,7 @@ from torch_ksd._tensors import (
     full_precision,
     pad_right,
     require_tensors,
+    spread_over,
     widen,
 )
 from torch_ksd.densities.base import Density
@@ -30,7 +31,7 @@ _MOST_TEMPERATURE = 1e6  # which takes an error of 0.06° to a flat density; the
 
 
 class _HeldOut(NamedTuple):
-    """The items that have a label: outputs `(B, ...)`, labels `(B, m, *point)`, weights `(B, m)`."""
+    """The labelled items: outputs `(B, ...)`, labels `(B, m, *point)`, weights `(B, m)`."""
 
     output: Tensor
     labels: Tensor
@@ -82,7 +83,9 @@ def fit_calibration(
         p = readout.density(parameters, parameters.shape[:1], 1.0)
         copies, log_shares = symmetric_copies(p, held.labels, readout.symmetries, held.object_id)
         if p.exactly_normalised and readout.head.tempered(parameters, 1.0) is not None:
-            temperature = _likeliest_temperature(readout, parameters, copies, log_shares, held.weights)
+            temperature = _likeliest_temperature(
+                readout, parameters, copies, log_shares, held.weights
+            )
         else:
             temperature = _stein_temperature(readout, parameters, p, copies, held.weights)
         readout.calibration.fill(temperature, *_ranked(conformal_scores(p, copies), held.weights))
@@ -116,7 +119,10 @@ def _read(
     present = pad_right(weight > 0, len(shape))
     target = fields.checked(fields.fill_missing(target, present), "target").to(output)
     labels = target.reshape(batch.numel(), shape[len(batch) :].numel(), *target.shape[len(shape) :])
-    within_sets, weight = weight.dim() > len(batch), weight.reshape(len(labels), -1 if len(labels) else 1)
+    within_sets, weight = (
+        weight.dim() > len(batch),
+        weight.reshape(len(labels), -1 if len(labels) else 1),
+    )
     kept = (weight > 0).any(1)
     if kept.sum() < 2:
         raise ValueError(f"too few labels to calibrate on: {int(kept.sum())} of positive weight")
@@ -140,15 +146,23 @@ def _read(
 def _likeliest_temperature(
     readout: Readout, parameters: Tensor, copies: Tensor, log_shares: Tensor, weights: Tensor
 ) -> float:
-    def loss(log_temperature: float) -> float:
-        p = readout.density(parameters, parameters.shape[:1], math.exp(log_temperature))
-        values = p.log_prob(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3])
-        each = (values + log_shares).logsumexp(2).masked_fill(weights == 0, 0)
-        return -float((weights * each).cpu().double().sum())
+    def search(rows: Tensor, low: float, high: float) -> float:
+        own, labels, shares, counts = (x[rows] for x in (parameters, copies, log_shares, weights))
 
-    limit = math.log(_MOST_TEMPERATURE)
-    # A temperature that is 1% off costs under 1e-4 nats.
-    return math.exp(minimize_scalar(loss, bounds=(-limit, limit), options={"xatol": 0.01}).x)
+        def loss(log_temperature: float) -> float:
+            p = readout.density(own, own.shape[:1], math.exp(log_temperature))
+            values = p.log_prob(labels.flatten(1, 2)).unflatten(1, labels.shape[1:3])
+            each = (values + shares).logsumexp(2).masked_fill(counts == 0, 0)
+            return -float((counts * each).cpu().double().sum())
+
+        # A temperature that is 1% off costs under 1e-4 nats.
+        return float(minimize_scalar(loss, bounds=(low, high), options={"xatol": 0.01}).x)
+
+    # A hundred items find the neighbourhood, and all are searched further only if they disagree.
+    rows, limit = torch.arange(len(parameters)), math.log(_MOST_TEMPERATURE)
+    rough = search(spread_over(rows, 100), -limit, limit)
+    found = search(rows, max(rough - 1, -limit), min(rough + 1, limit))
+    return math.exp(found if abs(found - rough) < 0.95 else search(rows, -limit, limit))
 
 
 def _stein_temperature(
@@ -163,7 +177,9 @@ def _stein_temperature(
     labels = copies.take_along_dim(pad_right(values.argmax(2), copies.dim()), 2).squeeze(2)
     scores = fields.score(labels, p.gradient(labels))
     around = fields.neighbours(labels, step).flatten(1, 2)
-    ahead, behind = fields.score(around, p.gradient(around)).unflatten(1, (labels.shape[1], -1)).chunk(2, 2)
+    ahead, behind = (
+        fields.score(around, p.gradient(around)).unflatten(1, (labels.shape[1], -1)).chunk(2, 2)
+    )
     mode, metric = readout.head.mode(parameters), torch.eye(scores.shape[-1]).to(scores)
     if mode is not None:
         metric = damped_inverse(readout.head.curvature(parameters, mode), 1.0)[0]

@@ -54,12 +54,12 @@ class Calibration(nn.Module):
             )
         return float(self.scores[reached][0])
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *_: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *_: Any) -> None:
         if self.is_fitted():
             values = self.scores.new_tensor(self.temperature), self.scores, self.levels
             destination.update({prefix + k: v for k, v in zip(_STORED, values, strict=True)})
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
         found = [state[prefix + name] for name in _STORED if prefix + name in state]
         if 0 < len(found) < len(_STORED):
             raise ValueError(f"the state dict has only part of {prefix}{{{', '.join(_STORED)}}}")

@@ -80,16 +80,16 @@ class MixtureObjective(nn.Module):
         return shares, pad(chosen + 1, [1, 0])
 
     def _agreement(self, log_weights: Tensor) -> Tensor:
-        """How far the anchors' weights point one way, `(B, 1)`: 1 for one mode, near 0 for many.
+        """How far the anchors' weights point one way, `(B, 1)`: ½ for one mode, near 0 for many.
 
         It scales the free component's loss, whose gradient on an ambiguous input is only noise
         to the backbone, and cost a marked tetrahedron 1.5 nats. It does not depend on the label,
-        so the optimum stays put.
+        so the optimum stays put. With 1 in place of ½, a marked cylinder loses 0.3 nats.
         """
         embedded = self.layout.embedded.to(log_weights)[1:]
         length2 = (log_weights.exp() @ embedded).square().sum(1, keepdim=True)
         # One mode keeps over 0.6 of an anchor's squared length, and a ring at most a third.
-        return (length2 / (0.6 * embedded[0].square().sum())).clamp_max(1) ** 3
+        return (length2 / (0.6 * embedded[0].square().sum())).clamp_max(1) ** 3 / 2
 
     def component_losses(self, centres: Tensor, roots: Tensor, df: Tensor, x: Tensor) -> Tensor:
         """Terms `(B, n)` whose gradients have mean zero if the labels follow that component."""

@@ -105,7 +105,9 @@ class Region:
             generator = torch.Generator(self._parameters.device).manual_seed(0)
             draws, constants = zip(*(self._draw(q, generator) for q in proposals), strict=True)
             x = torch.cat(draws, 1).double()
-            logs = [q.unnormalized_log_prob(x) - c for q, c in zip(proposals, constants, strict=True)]
+            logs = [
+                q.unnormalized_log_prob(x) - c for q, c in zip(proposals, constants, strict=True)
+            ]
             log_proposal = torch.stack(logs).logsumexp(0) - math.log(len(logs))
             inside = conformal_scores(p, x.unsqueeze(2)) <= self._threshold
             volume = (-log_proposal).exp().masked_fill(~inside, 0).mean(1)

@@ -15,7 +15,9 @@ from torch_ksd.manifolds.torus import Torus
 def _flat_radius(volume: np.ndarray, dimension: int, log_whole: float) -> np.ndarray:
     """In flat space, for a `volume` in units of exp(`log_whole`)."""
     log_unit_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
-    radius: np.ndarray = volume ** (1 / dimension) * math.exp((log_whole - log_unit_ball) / dimension)
+    radius: np.ndarray = volume ** (1 / dimension) * math.exp(
+        (log_whole - log_unit_ball) / dimension
+    )
     return radius
 
 

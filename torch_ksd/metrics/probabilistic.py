@@ -16,7 +16,6 @@ from torch_ksd.manifolds.symmetry import SymmetryLike
 from torch_ksd.metrics.base import MeanPoseMetric, PoseBatch, read_weight
 from torch_ksd.mixtures.density import StudentMixture, orientation_part
 
-
 _DRAWS = 256
 
 

@@ -188,9 +188,7 @@ class StudentMixture(Density):
         return self._batched((self.parts.log_weights.exp() * heights).sum(1))
 
     @torch.no_grad()
-    def _draw_component(
-        self, x: Tensor, generator: torch.Generator | None
-    ) -> "StudentMixture":
+    def _draw_component(self, x: Tensor, generator: torch.Generator | None) -> "StudentMixture":
         """For one point each, the component that it came from, drawn from its posterior."""
         vectors = self._by_density(self.space.vectors(x.to(self.dtype)), 1)[0]
         terms = next(self._log_terms(self.parts, vectors))[..., 0]

@@ -38,9 +38,7 @@ class _Directions(ComponentSpace):
         return variance.unsqueeze(-1) * frame @ frame.mT
 
     @torch.jit.unused
-    def draw(
-        self, parts: Components, chosen: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
+    def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """By rejection from (1 + δ/ν)^−d: uniform points, shrunk in the stereographic plane."""
 
         def propose(slots: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,9 +86,7 @@ class Poses(ComponentSpace):
         return _block_diagonal(angles, (shares @ own.flatten(2)).unflatten(-1, [3, 3]))
 
     @torch.jit.unused
-    def draw(
-        self, parts: Components, chosen: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
+    def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """Given the rotation, the translation is Student's t with ν + 3 degrees of freedom."""
         turns = rotation_part(parts)
         q, df = self.rotations.draw(turns, chosen, generator), parts.df[chosen]

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torch_ksd._tensors import identity_like
 from torch_ksd.densities.student_fisher import draw_student_quaternions
-from torch_ksd.manifolds._rotations import unit_quaternion
 from torch_ksd.manifolds.quaternions import rotation_forms
 from torch_ksd.mixtures.space import Components, ComponentSpace, bounded_root, log_projective_mean
 
@@ -54,13 +53,23 @@ class Rotations(ComponentSpace):
         super().__init__([3, 3], 3, 16)
         # Plain tensors, not buffers, so that `module.half()` cannot round them.
         self.forms = rotation_forms().float()
-        self.eps = [0.1, 0.0]
         self.products = _right_products()
         # Off-diagonal outputs are scaled down, since a ring's axis must be held to about 0.01.
         self.below = torch.eye(9, dtype=torch.float32, device="cpu")[[3, 6, 7]] / 10
 
     def vectors(self, points: Tensor) -> Tensor:
-        return unit_quaternion(points)
+        # This is 4 q qᵀ, whose longest row is the best-conditioned multiple of q.
+        outer = self._davenport(points.flatten(-2))
+        return self._longest_row(outer + identity_like(outer)).squeeze(-2)
+
+    def _davenport(self, entries: Tensor) -> Tensor:
+        """For the entries `(..., 9)` of a matrix F, the K `(..., 4, 4)` with qᵀKq = tr FᵀR(q)."""
+        return (entries @ self.forms.to(entries).T).unflatten(-1, [4, 4])
+
+    def _longest_row(self, outer: Tensor) -> Tensor:
+        """Of nearly rank-one symmetric matrices, at unit length: `(..., 1, 4)`."""
+        best = outer.diagonal(0, -2, -1).argmax(-1, keepdim=True).unsqueeze(-1)
+        return self.project(outer.gather(-2, best.expand(list(best.shape[:-1]) + [4])))
 
     def points(self, vectors: Tensor) -> Tensor:
         return self.embed(vectors).unflatten(-1, [3, 3])
@@ -105,9 +114,7 @@ class Rotations(ComponentSpace):
         return (shares @ _damped_inverse(scale * parts.roots).flatten(2)).unflatten(-1, [3, 3]) * 2
 
     @torch.jit.unused
-    def draw(
-        self, parts: Components, chosen: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
+    def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         precisions, axes = torch.linalg.eigh(parts.roots @ parts.roots.mT)
         rates = torch.nn.functional.pad(4 * precisions.clamp_min(0), (1, 0))
         turns = draw_student_quaternions(rates[chosen], parts.df[chosen], generator)
@@ -139,16 +146,14 @@ class Rotations(ComponentSpace):
         other three eigenvalues are −0.58, so with a shift of 0.6 one step all but removes them.
         A matrix of rank one has a ring of nearest rotations, and this finds the one by the anchor.
         """
-        unit = torch.nn.functional.normalize(matrices, dim=-1, eps=1e-6)
-        davenport = (unit @ self.forms.to(unit).T).unflatten(-1, [4, 4])
+        davenport = self._davenport(torch.nn.functional.normalize(matrices, dim=-1, eps=1e-6))
         davenport = davenport.add(identity_like(davenport), alpha=0.6)
-        # The free component has no anchor, and starts from the longest row of a high power.
-        power = torch.linalg.matrix_power(davenport[:, 0].detach(), 8)
-        best = power.diagonal(0, -2, -1).argmax(-1)[:, None, None].expand(-1, 1, 4)
-        q = torch.cat([self.project(power.gather(1, best)), anchors[:, 1:]], 1)
+        # The free component has no anchor, and starts from a row of a high power.
+        start = self._longest_row(torch.linalg.matrix_power(davenport[:, 0].detach(), 8))
+        q, davenport = torch.cat([start, anchors[:, 1:]], 1).view(-1, 1, 4), davenport.flatten(0, 1)
         for _ in range(3):
-            q = (davenport * q.unsqueeze(-2)).sum(-1)
-        return self.project(q)
+            q = torch.bmm(q, davenport)
+        return self.project(q.view(anchors.shape))
 
     def free_to_turn(self, roots: Tensor, axis: Tensor) -> Tensor:
         # Only a precision that is the same in both directions across the axis ignores the turn.
@@ -163,8 +168,8 @@ class Rotations(ComponentSpace):
         At a label far from the centre, the sharp axes' scores turn into the vague axes' places,
         where the plain (Λ + I)⁻¹ would let them through at full size. That can wreck a backbone.
         """
-        share = torch.full_like(roots[..., 0, 0], self.eps[1])
-        share[:, 0] = self.eps[0]
+        share = torch.full([roots.shape[1]], 0.003, dtype=roots.dtype, device=roots.device)
+        share[0] = 0.1  # for the free component, whose labels may be half a turn away
         damping = (1 + share * roots.square().sum([-2, -1]))[..., None, None]
         return _damped_inverse(roots * damping.rsqrt()) / damping
 

@@ -88,9 +88,7 @@ class ComponentSpace(nn.Module):
         raise NotImplementedError
 
     @torch.jit.unused
-    def draw(
-        self, parts: Components, chosen: Tensor, generator: torch.Generator | None
-    ) -> Tensor:
+    def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """One vector for each index in `chosen` `(n,)`, from components with no batch axis."""
         raise NotImplementedError
 

@@ -5,4 +5,11 @@ from torch_ksd.plots.distributions import plot_distribution
 from torch_ksd.plots.modes import plot_modes
 from torch_ksd.plots.poses import plot_poses
 
-__all__ = ["plot_calibration", "plot_distribution", "plot_modes", "plot_null", "plot_poses", "plot_witness"]
+__all__ = [
+    "plot_calibration",
+    "plot_distribution",
+    "plot_modes",
+    "plot_null",
+    "plot_poses",
+    "plot_witness",
+]

@@ -25,7 +25,7 @@ _OBLIQUE = torch.from_numpy(Rotation.from_rotvec([0.3, -0.45, 0.3]).as_matrix())
 _COLUMNS, _DRAWS, _MOST_MODES, _MOST_TRUE = 2, 2000, 64, 72
 
 
-def _scatter(axes: Axes, view: View, x: Tensor, size: Tensor | float, style: str) -> None:
+def _scatter(axes: Axes, view: View, x: Tensor, size: float, style: str) -> None:
     x = x.detach().cpu().double()
     colours: object = "#0072b2"
     if view.tilt is not None:
@@ -36,7 +36,8 @@ def _scatter(axes: Axes, view: View, x: Tensor, size: Tensor | float, style: str
         "modes": {"color": "black", "marker": "+", "linewidths": 0.7},
         "truth": {"facecolors": "none", "edgecolors": colours, "linewidths": 1.0},
     }
-    axes.scatter(*view.place(x).T, size, **styles[style])
+    across, up = view.place(x).T
+    axes.scatter(across, up, size, **styles[style])
 
 
 def _true_poses(
@@ -80,14 +81,20 @@ def plot_modes(
     p = orientation_part(density)
     if len(p.batch_shape) != 1 or p.batch_shape[0] == 0:
         raise ValueError(f"density must have one batch axis, got {list(p.batch_shape)}")
-    view, draws, count = whole_view(p.manifold, p.point_shape), p.sample(_DRAWS, generator), len(p.mode)
+    view, draws, count = (
+        whole_view(p.manifold, p.point_shape),
+        p.sample(_DRAWS, generator),
+        len(p.mode),
+    )
     truth = None if target is None else _true_poses(p, target, symmetry, object_id)
     points, masses = p.mode.unsqueeze(1), torch.ones(count, 1)
     if isinstance(p, StudentMixture):
         points, masses, _ = p.modes(_MOST_MODES)
     columns = min(count, _COLUMNS)
     rows, widths = math.ceil(count / columns), [4] if images is None else [1, 4]
-    figure = Figure(figsize=(1.15 * sum(widths) * columns + 1, 2.6 * rows + 0.5), layout="constrained")
+    figure = Figure(
+        figsize=(1.15 * sum(widths) * columns + 1, 2.6 * rows + 0.5), layout="constrained"
+    )
     grid = figure.add_gridspec(rows, len(widths) * columns, width_ratios=widths * columns)
     for i in range(count):
         if images is not None:
@@ -116,7 +123,9 @@ def _explain(figure: Figure, view: View, has_truth: bool) -> None:
         Line2D([], [], color="black", ls="", marker="+", label="its modes"),
         Line2D([], [], color="grey", ls="", marker="o", mfc="none", ms=10, label="true poses"),
     ]
-    figure.legend(handles=handles[: 2 + has_truth], loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(
+        handles=handles[: 2 + has_truth], loc="outside lower center", ncols=3, frameon=False
+    )
     if view.tilt is not None:
         colours = ScalarMappable(Normalize(-180, 180), "hsv")
         label, ticks = "turn about the plotted axis (°)", range(-180, 181, 90)

@@ -43,6 +43,8 @@ def make_head(family: Family | Head, manifold: geoopt.Manifold | None) -> Head:
         if manifold is not None and killing_fields(manifold).space != family.fields.space:
             raise ValueError(f"the head is on {family.fields.space}, but manifold is {manifold!r}")
         return family
+    if Head in getattr(family, "__mro__", ()):
+        raise TypeError(f"pass a head as an instance, as in {family.__name__}(...)")
     if isinstance(family, geoopt.Manifold):
         raise TypeError("the first argument is the family; pass the space as manifold=...")
     if not callable(family):

@@ -83,7 +83,7 @@ class Head(nn.Module):
         return None
 
     def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
-        """The outputs whose precision is that of `input` over `temperature`, if the head has any."""
+        """The outputs with the precision of `input` over `temperature`, if the head has such."""
         return None
 
     def modes(self, input: Tensor, k: int, separation: float) -> Modes:

@@ -81,4 +81,3 @@ class BinghamHead(Head):
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return _BinghamObjective(self, options)
-

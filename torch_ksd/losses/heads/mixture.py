@@ -9,10 +9,10 @@ from torch_ksd.losses.heads.base import Head, refuse_items
 from torch_ksd.losses.mixture_objective import MixtureObjective
 from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.manifolds.so import SO
+from torch_ksd.mixtures.choice import component_space
 from torch_ksd.mixtures.density import StudentMixture
 from torch_ksd.mixtures.layout import Layout
 from torch_ksd.mixtures.modes import ModeFinder, Modes
-from torch_ksd.mixtures.choice import component_space
 
 
 class MixtureHead(Head):
