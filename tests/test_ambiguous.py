@@ -56,9 +56,11 @@ def test_a_picture_turns_with_its_label():
     assert (turned != (render_solid("cone", R, 24) > 0).rot90(1, (1, 2))).sum() <= 5
 
 
-def test_a_network_learns_modes_that_depend_on_its_input():
-    """Key points of a body whose labels are turned at random by its undeclared two-fold axis."""
-    group, criterion = tk.Symmetry("C2").rotations.float(), tk.KSDLoss(tk.MixtureHead(32))
+@pytest.mark.parametrize("declared", [None, "C2"])
+def test_a_network_learns_modes_that_depend_on_its_input(declared):
+    """Key points of a body whose labels are turned at random about its two-fold axis."""
+    group = tk.Symmetry("C2").rotations.float()
+    criterion = tk.KSDLoss(tk.MixtureHead(32), symmetry=declared)
     network = MLP(17, (64, 64), criterion.out_features)
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, 600)
@@ -70,9 +72,10 @@ def test_a_network_learns_modes_that_depend_on_its_input():
         schedule.step()
     inputs, R = tk.data.keypoints(300)
     p = criterion.density(network(inputs).detach())
-    assert metrics.Recall(30, symmetry="C2")(p, R) > 0.9
+    recall = metrics.Recall(30, symmetry="C2")(p, R).item()
+    assert recall == pytest.approx(0.5 if declared else 1, abs=0.15)
     assert metrics.angular_error(p, R, "C2").median() < 12
-    assert p.log_prob(R).mean() > 5  # a single density can do no better than a ring, at about 4
+    assert metrics.LogLikelihood(symmetry=declared)(p, R) > 5  # a ring through both has about 4
 
 
 def test_too_few_components_show_in_their_use():

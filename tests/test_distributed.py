@@ -14,7 +14,7 @@ import torch_ksd as tk
 from tests.helpers import diag, rotations
 from tests.spaces import SPACES
 from tests.test_lightning import trainer
-from torch_ksd.lightning import KeypointDataModule, PoseModule
+from torch_ksd.lightning import CalibrationFit, KeypointDataModule, PoseModule
 from torch_ksd.networks import MLP
 
 # The space, the method, the shards' sizes, and whether the points and the width need gradients.
@@ -120,9 +120,13 @@ def test_pose_training_under_ddp_ends_with_equal_parameters(tmp_path, monkeypatc
     module = PoseModule(MLP(17, [16]))
     before = module.backbone.layers[0].weight.detach().clone()
     runner = trainer(
-        strategy="ddp_spawn", devices=2, max_epochs=2, callbacks=[SaveEachRank(tmp_path)]
+        strategy="ddp_spawn",
+        devices=2,
+        max_epochs=2,
+        callbacks=[CalibrationFit(), SaveEachRank(tmp_path)],
     )
     runner.fit(module, KeypointDataModule(train_size=1000, val_size=100))
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert_close(first, second, atol=0, rtol=0)
     assert not torch.equal(first[0]["backbone.layers.0.weight"], before)
+    assert len(module.loss.readout.calibration.scores) == 100  # the labels of both processes

@@ -219,6 +219,14 @@ def test_a_declared_symmetry_gives_each_copy_the_same_loss(space):
     assert_close(p.log_prob(copies)[1], p.log_prob(labels)[1])
 
 
+def test_the_free_component_learns_from_the_start_when_it_picks_the_labels_copies():
+    """Without a symmetry it waits for the anchors to agree, which evenly weighted ones do not."""
+    for symmetry, learns in [(None, False), ("C4", True)]:
+        criterion = criterion_on("rotations", 32, symmetry=symmetry)
+        gradient = value_and_gradient(criterion, random_output(criterion, 8, 0.0), rotations(8))[1]
+        assert (criterion.head.layout.table(gradient)[:, 1:, 0].abs().max() > 1e-3) == learns
+
+
 def test_a_density_about_a_continuous_axis_integrates_to_one():
     criterion = criterion_on("rotations", 6, symmetry=tk.Symmetry(axis=(1, 2, 2), continuous=True))
     p, (points, weights) = criterion.density(random_output(criterion, 2)), quadrature("rotations")

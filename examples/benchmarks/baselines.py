@@ -53,4 +53,4 @@ class LikelihoodMixtureHead(MixtureHead):
     """`MixtureHead`, with each component trained by its exact likelihood in place of the KSD."""
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module:
-        return _LikelihoodOfPieces(self.layout, options.whiten, options.location_weight)
+        return _LikelihoodOfPieces(self.layout, options)

@@ -126,13 +126,14 @@ class KSDLoss(nn.Module):
         return self.readout.calibration.temperature
 
     def _choose_objective(self) -> nn.Module:
-        if self.smoothing is None:
-            own = self.head.set_objective(self.whiten, self.location_weight)
-            return SetObjective(self.head, self.kernel) if own is None else own
         kernel = GaussianKernel() if self.kernel is None else self.kernel
+        smoothing, symmetric = self.smoothing or 0.0, self.symmetry is not None
+        options = LabelOptions(kernel, smoothing, self.whiten, self.location_weight, symmetric)
+        if self.on_sets:
+            own = self.head.set_objective(options)
+            return SetObjective(self.head, self.kernel) if own is None else own
         if kernel.scales is not None:
             raise ValueError("a kernel's scales apply to sets of labels only, with smoothing=None")
-        options = LabelOptions(kernel, self.smoothing, self.whiten, self.location_weight)
         tuned = self.head.tuned_objective(options)
         return LabelObjective(self.head, options) if tuned is None else tuned
 

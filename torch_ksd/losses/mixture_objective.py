@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
 from torch_ksd._tensors import safe_divide
+from torch_ksd.losses.stencil import LabelOptions
 from torch_ksd.mixtures.layout import Layout
 
 
@@ -19,11 +20,12 @@ class MixtureObjective(nn.Module):
     V-statistic of the whole mixture would not see the weights of far-apart modes.
     """
 
-    def __init__(self, layout: Layout, whiten: bool, location_weight: float) -> None:
+    def __init__(self, layout: Layout, options: LabelOptions) -> None:
         super().__init__()
-        self.layout, self.whiten, self.location_weight = layout, whiten, location_weight
-        self.nearest = min(4, layout.count)  # a fifth anchor would get about 2% of a label
-        # The value leaves out all but these, which cost a trained network under 0.01 nats.
+        self.layout, self.symmetric = layout, options.symmetric
+        self.whiten, self.location_weight = options.whiten, options.location_weight
+        self.nearest = min(4, layout.count)  # a fifth anchor would get 1.5% of a label
+        # The value leaves out all but these, which on trained networks costs under 0.1 nats.
         self.scored = min(7, layout.count)
 
     def forward(self, input: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
@@ -86,6 +88,8 @@ class MixtureObjective(nn.Module):
         to the backbone, and cost a marked tetrahedron 1.5 nats. It does not depend on the label,
         so the optimum stays put. With 1 in place of ½, a marked cylinder loses 0.3 nats.
         """
+        if self.symmetric:  # it then picks the labels' copies, so it must learn first
+            return torch.ones_like(log_weights[:, :1])
         embedded = self.layout.embedded.to(log_weights)[1:]
         length2 = (log_weights.exp() @ embedded).square().sum(1, keepdim=True)
         # One mode keeps over 0.6 of an anchor's squared length, and a ring at most a third.

@@ -22,6 +22,8 @@ class LabelOptions(NamedTuple):
     smoothing: float
     whiten: bool
     location_weight: float
+    symmetric: bool = False
+    """Whether a symmetry is declared, so that the prediction picks the copy of each label."""
 
 
 class RotationStencil(nn.Module):

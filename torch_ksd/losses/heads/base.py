@@ -78,7 +78,7 @@ class Head(nn.Module):
         return None
 
     @torch.jit.unused
-    def set_objective(self, whiten: bool, location_weight: float) -> nn.Module | None:
+    def set_objective(self, options: LabelOptions) -> nn.Module | None:
         """The objective for sets of labels, if the V-statistic does not suit the head."""
         return None
 

@@ -91,7 +91,7 @@ class MixtureHead(Head):
         return self.layout.tempered(input, temperature)
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
-        return MixtureObjective(self.layout, options.whiten, options.location_weight)
+        return MixtureObjective(self.layout, options)
 
-    def set_objective(self, whiten: bool, location_weight: float) -> nn.Module | None:
-        return MixtureObjective(self.layout, whiten, location_weight)
+    def set_objective(self, options: LabelOptions) -> nn.Module | None:
+        return MixtureObjective(self.layout, options)
