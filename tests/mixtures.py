@@ -84,3 +84,11 @@ def quadrature(space):
     weights = np.repeat(weights, len(matrices) // count)
     points = matrices if space == "rotations" else matrices[..., 2]
     return torch.tensor(points), torch.tensor(weights / weights.sum())
+
+
+def sharpened(criterion, output, factor):
+    """Outputs whose components have about `factor` times the precision."""
+    layout = criterion.head.layout
+    table = layout.table(output).clone()
+    table[:, 1 + layout.embedded.shape[1]] += math.log(factor)
+    return table.flatten(1)

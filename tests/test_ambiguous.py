@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_ksd as tk
 from tests.helpers import binomial_margin, rotations, turn
-from tests.mixtures import SPACES, criterion_on, fit, fitted, random_output
+from tests.mixtures import SPACES, criterion_on, fit, fitted, random_output, sharpened
 from tests.test_lightning import loader, trainer
 from torch_ksd import metrics, plots
 from torch_ksd.data.solids import render_solid
@@ -120,6 +120,9 @@ def test_one_mode_of_several_has_a_small_spread_and_a_small_recall():
     assert metrics.Recall(symmetry="O")(tk.MatrixFisher(0 * R), R) < 0.01
     with pytest.raises(TypeError, match="needs densities"):
         metrics.Spread()(R, R)
+    for other in (tk.VonMises(torch.zeros(1, 2), 9), tk.Bingham(torch.eye(3)[None])):
+        with pytest.raises(ValueError, match="not axes, quaternions or other shapes"):
+            metrics.TopKAccuracy()(other, other.mode)
 
 
 def test_a_symmetric_mixture_is_averaged_over_its_group():
@@ -132,8 +135,11 @@ def test_a_symmetric_mixture_is_averaged_over_its_group():
 @pytest.mark.parametrize("space", SPACES)
 def test_the_calibration_test_holds_its_level_and_sees_over_confidence(space):
     criterion = criterion_on(space, 6)
-    output = criterion.head.tempered(random_output(criterion, 150), 0.02)
-    p, wider = criterion.density(output), criterion.density(criterion.head.tempered(output, 3.0))
+    output = sharpened(criterion, random_output(criterion, 150), 50)
+    p, wider = (
+        criterion.density(output),
+        criterion.head.density(criterion.head.tempered(output, 3.0)),
+    )
     pvalues = torch.stack([tk.calibration_test(p, x).pvalue for x in p.sample(30).unbind(1)])
     assert abs(pvalues.mean() - 0.5) < binomial_margin(0.5, 3 * 30)  # a uniform's variance is 1/12
     more = criterion.density(output.repeat(6, 1))
@@ -221,6 +227,14 @@ def test_each_checkpoint_holds_the_calibration_of_its_own_weights(tmp_path):
     with pytest.warns(UserWarning, match="outdates the loss's calibration"):
         trainer(max_steps=1).fit(saved.train(), loader(inputs, labels))
     assert saved.loss.temperature == 1
+
+
+def test_the_callback_says_when_the_network_is_useless():
+    labels, module = rotations(16).float(), PoseModule(nn.Linear(9, 9), learning_rate=0)
+    module.backbone.weight.data = -100 * torch.eye(9)
+    data = loader(labels.flatten(1), labels)
+    with pytest.warns(UserWarning, match="ran to its limit"):
+        trainer(max_epochs=1, callbacks=[CalibrationFit()]).fit(module, data, data)
 
 
 def test_the_callback_needs_held_out_labels():

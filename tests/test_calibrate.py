@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import torch_ksd as tk
 from tests.helpers import SIGMAS, binomial_margin, fisher_family, rotations, turn
-from tests.mixtures import criterion_on, fitted, quadrature, random_output
+from tests.mixtures import criterion_on, fitted, quadrature, random_output, sharpened
 
 
 def sharp(*shape):
@@ -29,7 +29,7 @@ def poses(criterion, count):
 
 
 def mixtures(criterion, count):
-    return criterion.head.tempered(random_output(criterion, count), 0.05)
+    return sharpened(criterion, random_output(criterion, count), 20)
 
 
 HEADS = {
@@ -78,9 +78,9 @@ def test_the_density_and_the_exported_covariance_are_tempered(name, tmp_path):
     criterion, output, labels = over_confident(name, 200)
     calibrated, output = tk.calibrate(criterion, output, labels), output[:4]
     p, raw = calibrated.density(output), criterion.density(output)
-    if "mixture" in name:  # whose floor and ceiling on the precision are not tempered
-        ratio = (raw.parts.roots.square().sum((2, 3)) / p.parts.roots.square().sum((2, 3)))[:, 1:]
-        assert_close(ratio, torch.full_like(ratio, calibrated.temperature), rtol=0.15, atol=0)
+    if "mixture" in name:
+        assert_close(p.parts.roots * calibrated.temperature**0.5, raw.parts.roots)
+        assert_close(p.parts.log_weights, raw.parts.log_weights)
     elif name == "student":
         assert_close(p.F * calibrated.temperature, raw.F)
     else:
@@ -112,6 +112,31 @@ def test_a_family_of_ones_own_is_calibrated_with_no_normaliser():
     assert_close(own.density(output).score(x), built_in.density(output / own.temperature).score(x))
     assert own.region(output).contains(x).equal(expected.region(output).contains(x))
     assert_close(own.region(output).size, expected.region(output).size, rtol=0.12, atol=0)
+
+
+@pytest.mark.parametrize(
+    "name", ["fisher", "student", "pose", "quaternions", "directions", "angles", "vectors"]
+)
+def test_a_callable_that_gives_a_built_in_family_is_calibrated_as_its_head_is(name):
+    built_in, output, labels = over_confident(name, 40)
+    own = tk.KSDLoss(built_in.density, built_in.manifold)
+    own = tk.calibrate(own, output.unflatten(0, (5, 8)), labels.unflatten(0, (5, 8)))
+    expected = tk.calibrate(built_in, output, labels).density(output).log_prob(labels)
+    assert_close(own.density(output).log_prob(labels), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("mixture", [True, False])
+def test_the_size_of_a_poses_region_is_how_far_it_turns_at_the_best_translation(mixture):
+    criterion, output = tk.KSDLoss(tk.RotationTranslation), torch.zeros(18).double()
+    output[:9] = 200 * torch.eye(3).flatten()
+    if mixture:  # all the weight on a sharp free component
+        criterion, output = criterion_on("poses", 1), torch.zeros(54).double()
+        output[0], output[20] = 20, 7
+    many = output.expand(200, -1)
+    region = tk.calibrate(criterion, many, criterion.density(many).sample()).region(output)
+    mode, angle = criterion.density(output).mode, math.radians(region.size)
+    turns = torch.stack([turn(0.9 * angle, 0, 0), turn(1.1 * angle, 0, 0)])
+    assert region.contains(mode @ tk.make_pose(turns, torch.zeros(3))).tolist() == [True, False]
 
 
 def test_the_guarantee_is_exact_for_few_labels_and_a_wrong_model():
@@ -191,7 +216,9 @@ def test_missing_labels_batch_axes_and_sets():
         criterion, output.view(6, 10, 9), labels.view(6, 10, 3, 3), weight.view(6, 10)
     )
     assert_close(found.state_dict(), expected)
-    twice = tk.calibrate(criterion, output[:50], labels[:50, None].expand(50, 2, 3, 3))
+    twice = tk.calibrate(
+        tk.KSDLoss(smoothing=None), output[:50], labels[:50, None].expand(50, 2, 3, 3)
+    )
     assert twice.temperature == pytest.approx(found.temperature)
     assert twice.readout.calibration.threshold(0.9) == found.readout.calibration.threshold(0.9)
 
@@ -235,12 +262,12 @@ def test_too_few_labels_and_other_mistakes_are_named():
     bad = labels.clone()
     bad[4] = torch.nan
     for call, message in [
-        (lambda: calibrated.region(output, 0.95), "needs at least 19 .* the 9 that"),
+        (lambda: calibrated.region(output, 0.95), "needs at least 19.* the 9 that"),
         (lambda: calibrated.region(output, 90), "between 0 and 1"),
         (lambda: criterion.region(output), "torch_ksd.calibrate"),
         (lambda: calibrated.region(output).contains(labels[:5]), r"batch shape \[9\]"),
         (lambda: tk.calibrate(criterion, output[:0], labels[:0]), "too few labels"),
-        (lambda: tk.calibrate(criterion, output, labels[:5]), "one label or one set"),
+        (lambda: tk.calibrate(criterion, output, labels[:5]), "does not start with"),
         (lambda: tk.calibrate(criterion, output, bad), r"target\[4\] holds NaN"),
         (lambda: tk.calibrate(criterion, bad, labels), r"output\[4\] holds NaN"),
     ]:

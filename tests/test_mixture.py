@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_ksd as tk
 from tests.helpers import SIGMAS, rotations, turn, value_and_gradient, z_scores
-from tests.mixtures import SPACES, criterion_on, fitted, quadrature, random_output
+from tests.mixtures import SPACES, criterion_on, fitted, quadrature, random_output, sharpened
 
 each_space = pytest.mark.parametrize("space", SPACES)
 each_compact_space = pytest.mark.parametrize("space", ["rotations", "sphere", "circle"])
@@ -91,10 +91,10 @@ def test_each_components_gradient_has_mean_zero_on_its_own_draws_and_not_on_wide
 ):
     criterion = criterion_on(space, 1, whiten=whiten)
     layout = criterion.head.layout
-    output = layout.tempered(random_output(criterion, 1), 0.1)
+    output = sharpened(criterion, random_output(criterion, 1), 10)
 
     def gradients(column, temperature):
-        drawn = layout.tempered(output, temperature).clone()
+        drawn = sharpened(criterion, output, 1 / temperature)
         drawn[:, 0] = 100 - 200 * column  # the gate
         x = criterion.head.space.vectors(criterion.density(drawn[0]).sample(8000))
         many = output.repeat(len(x), 1).requires_grad_()

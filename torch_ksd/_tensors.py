@@ -135,6 +135,16 @@ def flatten_batch(x: Tensor, ndim: int) -> Tensor:
     return x.unsqueeze(0) if ndim == 0 else x.flatten(0, ndim - 1)
 
 
+def as_sets(x: Tensor, batch: torch.Size, shape: torch.Size, name: str) -> Tensor:
+    """`x` `(*shape, ...)` as `(B, m, ...)`; `shape` is `batch`, or that and a set's size."""
+    if batch not in (shape, shape[:-1]):
+        raise ValueError(
+            f"{name} has shape {list(x.shape)}, but must hold one label, or one set of labels, for "
+            f"each item of the batch shape {list(batch)}"
+        )
+    return x.reshape(batch.numel(), shape[len(batch) :].numel(), *x.shape[len(shape) :])
+
+
 def spread_over(points: Tensor, count: int) -> Tensor:
     """At most `count` points. Golden-ratio steps cannot fall into step with periodic data."""
     if len(points) <= count:

@@ -29,6 +29,7 @@ class Bingham(Parametric):
     """
 
     parameters = {"A": 2}
+    precision_parameter = ("A", 1)
     A: Tensor
 
     def __init__(self, A: Tensor) -> None:

@@ -51,6 +51,7 @@ class Parametric(Density):
     """A family whose parameters are attributes, named with their number of axes in `parameters`.
 
     They are broadcast to one batch shape, and take the widest dtype of those that have axes.
+    `precision_parameter` may name the one that is a power of the precision, and give that power.
     """
 
     parameters: dict[str, int] = {}

@@ -19,6 +19,7 @@ class Gaussian(Parametric):
     """
 
     parameters = {"mean": 1, "precision_root": 2}
+    precision_parameter = ("precision_root", 0.5)
     unimodal = True
     mean: Tensor
     precision_root: Tensor

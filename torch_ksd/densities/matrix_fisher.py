@@ -52,6 +52,7 @@ class MatrixFisher(Parametric):
     """
 
     parameters = {"F": 2}
+    precision_parameter = ("F", 1)
     unimodal = True
     F: Tensor
 

@@ -51,6 +51,7 @@ class StudentFisher(Parametric):
     """
 
     parameters = {"F": 2}
+    precision_parameter = ("F", 1)
     unimodal = True
     F: Tensor
 

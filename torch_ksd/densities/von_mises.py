@@ -36,6 +36,7 @@ class VonMises(Parametric):
     """Independent angles, p(x) ∝ exp(Σ κ_i cos(x_i − μ_i)), for `mean` and `kappa` `(..., d)`."""
 
     parameters = {"mean": 1, "kappa": 1}
+    precision_parameter = ("kappa", 1)
     unimodal = True
     mean: Tensor
     kappa: Tensor

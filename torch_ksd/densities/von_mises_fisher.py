@@ -21,6 +21,7 @@ class VonMisesFisher(Parametric):
     """p(x) ∝ exp(θ·x) on the sphere; `theta` `(..., N)` is concentration times mean direction."""
 
     parameters = {"theta": 1}
+    precision_parameter = ("theta", 1)
     unimodal = True
     theta: Tensor
 

@@ -11,7 +11,7 @@ from torch import distributed as dist
 
 from torch_ksd._tensors import flatten_batch
 from torch_ksd.lightning.pose import unpack
-from torch_ksd.losses.calibrate import fit_calibration
+from torch_ksd.losses.calibrate import fit_calibration, warn_if_extreme
 from torch_ksd.losses.ksd_loss import KSDLoss
 
 Columns = list[Tensor | None]
@@ -58,12 +58,13 @@ class CalibrationFit(pl.Callback):
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
-            self._calibrate(trainer, pl_module, warn=False)
+            self._calibrate(trainer, pl_module)
             pl_module.log("val_temperature", _loss_of(pl_module).temperature, sync_dist=True)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not _loss_of(pl_module).readout.calibration.is_fitted():
-            self._calibrate(trainer, pl_module, warn=True)
+            self._calibrate(trainer, pl_module)
+        warn_if_extreme(_loss_of(pl_module).temperature)
 
     def _batches(self, trainer: pl.Trainer) -> tuple[Iterable[Any], bool]:
         """The batches, and whether each process has its own share of them."""
@@ -77,13 +78,13 @@ class CalibrationFit(pl.Callback):
     def _collect(self, trainer: pl.Trainer, module: pl.LightningModule) -> list[Columns]:
         """Each batch's outputs, labels, weights and object ids, with one batch axis."""
         batches, shared = self._batches(trainer)
-        head, kept, count = _loss_of(module).head, [], 0
+        loss, kept, count = _loss_of(module), [], 0
         for batch in batches:
             batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
             inputs, target, weight, object_id = unpack(trainer.strategy.batch_to_device(batch))
             with trainer.precision_plugin.val_step_context():
                 output = module(inputs)
-            axes = output.dim() - head.item_ndim(output)
+            axes = target.dim() - loss.head.fields.point_ndim - loss.on_sets
             columns = (output, target, weight, object_id)
             kept.append([None if x is None else flatten_batch(x, axes).cpu() for x in columns])
             count += output.shape[:axes].numel() * (trainer.world_size if shared else 1)
@@ -95,7 +96,7 @@ class CalibrationFit(pl.Callback):
         dist.all_gather_object(shards, kept)
         return [columns for shard in shards for columns in shard]
 
-    def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule, warn: bool) -> None:
+    def _calibrate(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         modes = [(part, part.training) for part in module.modules()]
         try:
             # A loader draws a seed as it starts, which would change the order of training.
@@ -111,4 +112,4 @@ class CalibrationFit(pl.Callback):
             for column in zip(*batches, strict=True)
         ]
         output, target, weight, object_id = columns
-        fit_calibration(_loss_of(module).readout, output, target, weight, object_id, warn)
+        fit_calibration(_loss_of(module), output, target, weight, object_id)

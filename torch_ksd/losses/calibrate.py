@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torch_ksd._tensors import (
+    as_sets,
     check_finite,
     check_weights,
     flatten_batch,
@@ -63,84 +64,78 @@ def calibrate(
     require_tensors(output=output, target=target, weight=weight, object_id=object_id)
     # The head is shared, as it may hold the user's own parameters.
     calibrated = copy.deepcopy(criterion, {id(criterion.head): criterion.head})
-    fit_calibration(calibrated.readout, output, target, weight, object_id, warn=True)
+    p = fit_calibration(calibrated, output, target, weight, object_id)
+    if isinstance(p, StudentMixture):
+        warn_if_crowded(float(p.components_in_use.mean()))
+    warn_if_extreme(calibrated.temperature)
     return calibrated
+
+
+def warn_if_extreme(temperature: float) -> None:
+    if abs(math.log(temperature)) < 0.99 * math.log(_MOST_TEMPERATURE):
+        return
+    cause = "are no likelier under the predictions than by chance"
+    if temperature < 1:
+        cause = "lie exactly on the predictions, so they were probably not held out"
+    warnings.warn(
+        f"the temperature ran to its limit, {temperature:.2g}: the labels {cause}", stacklevel=3
+    )
 
 
 @torch.no_grad()
 def fit_calibration(
-    readout: Readout,
-    output: Tensor,
-    target: Tensor,
-    weight: Tensor | None,
-    object_id: Tensor | None,
-    warn: bool,
-) -> None:
-    """`calibrate`, in place. `warn` is for a network whose training is over."""
+    loss: KSDLoss, output: Tensor, target: Tensor, weight: Tensor | None, object_id: Tensor | None
+) -> Density:
+    """`calibrate`, in place and with no warnings. Returns the densities before tempering."""
+    readout = loss.readout
     with full_precision(output):
-        held = _read(readout, widen(output), target, weight, object_id)
+        held = _read(loss, widen(output), target, weight, object_id)
         parameters = readout(held.output, held.object_id)
         p = readout.density(parameters, parameters.shape[:1], 1.0)
         copies, log_shares = symmetric_copies(p, held.labels, readout.symmetries, held.object_id)
-        if p.exactly_normalised and readout.head.tempered(parameters, 1.0) is not None:
+        if readout.density(parameters, parameters.shape[:1], 2.0).exactly_normalised:
             temperature = _likeliest_temperature(
                 readout, parameters, copies, log_shares, held.weights
             )
         else:
             temperature = _stein_temperature(readout, parameters, p, copies, held.weights)
         readout.calibration.fill(temperature, *_ranked(conformal_scores(p, copies), held.weights))
-    if warn and isinstance(p, StudentMixture):
-        warn_if_crowded(float(p.components_in_use.mean()))
-    if warn and abs(math.log(temperature)) > 0.99 * math.log(_MOST_TEMPERATURE):
-        warnings.warn(
-            f"the temperature ran to its limit, {temperature:.2g}: the labels "
-            + ("are no likelier under the predictions than by chance" if temperature > 1 else
-               "lie exactly on the predictions, so they were probably not held out"),
-            stacklevel=4,
-        )  # fmt: skip
+    return p
 
 
 def _read(
-    readout: Readout, output: Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None
+    loss: KSDLoss, output: Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None
 ) -> _HeldOut:
-    fields = readout.head.fields
+    head, fields = loss.head, loss.head.fields
     fields.check_shape(target, "target")
-    batch = output.shape[: output.dim() - readout.head.item_ndim(output)]
-    shape = target.shape[: target.dim() - fields.point_ndim]
-    if batch not in (shape, shape[:-1]):
+    batch = shape = target.shape[: target.dim() - fields.point_ndim]
+    if loss.on_sets and shape != output.shape[: output.dim() - head.item_ndim(output)]:
+        batch = shape[:-1]  # a loss that trains on sets may be calibrated on sets or single labels
+    if output.shape[: len(batch)] != batch:
         raise ValueError(
-            f"output has the batch shape {list(batch)}, so target must hold one label or one set "
-            f"for each; got {list(target.shape)}"
+            f"output has shape {list(output.shape)}, which does not start with the batch shape "
+            f"{list(batch)} of target {list(target.shape)}"
         )
     weight = output.new_ones(batch) if weight is None else weight.to(output)
     if weight.shape not in (batch, shape):
         raise ValueError(f"weight must have shape {list(batch)}, got {list(weight.shape)}")
     check_weights(weight, "weight")
-    present = pad_right(weight > 0, len(shape))
-    target = fields.checked(fields.fill_missing(target, present), "target").to(output)
-    labels = target.reshape(batch.numel(), shape[len(batch) :].numel(), *target.shape[len(shape) :])
-    within_sets, weight = (
-        weight.dim() > len(batch),
-        weight.reshape(len(labels), -1 if len(labels) else 1),
-    )
-    kept = (weight > 0).any(1)
+    shares = pad_right(weight, len(shape)).expand(shape)
+    target = fields.checked(fields.fill_missing(target, shares > 0), "target").to(output)
+    labels, shares = (as_sets(x, batch, shape, "target") for x in (target, shares))
+    kept = (shares > 0).any(1)
     if kept.sum() < 2:
         raise ValueError(f"too few labels to calibrate on: {int(kept.sum())} of positive weight")
     usable = output.masked_fill(~pad_right(kept.view(batch), output.dim()), 0)
     check_finite(usable, output.dim() - len(batch), "output")
     output = flatten_batch(output, len(batch))
+    loss._check_sizes(head.prepare(output), labels)
     if ids is not None:
-        ids = readout.symmetries.rows(output, ids)[kept]
-    expected = readout.head.point_shape(readout.head.prepare(output))
-    if expected not in (None, list(labels.shape[2:])):
-        raise ValueError(
-            f"output describes points of shape {expected}, but those of target have shape "
-            f"{list(labels.shape[2:])}"
-        )
-    weight = weight[kept].expand(-1, labels.shape[1])
+        ids = loss.symmetries.rows(output, ids)[kept]
     # An item counts once, however many labels its set has.
-    weight = weight / (weight.sum(1, keepdim=True) if within_sets else labels.shape[1])
-    return _HeldOut(output[kept], labels[kept], weight, ids)
+    shares = shares[kept]
+    shares = shares / (shares.shape[1] if weight.shape == batch else shares.sum(1, keepdim=True))
+    return _HeldOut(output[kept], labels[kept], shares, ids)
 
 
 def _likeliest_temperature(

@@ -48,9 +48,9 @@ class Calibration(nn.Module):
         if not reached.any():
             needed = -int(-(level - 1e-12) // (1 - level))
             raise ValueError(
-                f"too few labels for the level {level}: it needs at least {needed} of equal "
-                f"weight, and the {len(self.scores)} that calibrated this loss support levels up "
-                f"to {self.levels[-1]:.4g}"
+                f"too few labels for the level {level}: it needs at least {needed}, or more if "
+                f"their weights are uneven, and the {len(self.scores)} that calibrated this loss "
+                f"support levels up to {self.levels[-1]:.4g}"
             )
         return float(self.scores[reached][0])
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torch_ksd._tensors import widen
 from torch_ksd.densities.base import Density
-from torch_ksd.densities.tempered import Tempered
+from torch_ksd.densities.tempered import at_temperature
 from torch_ksd.losses.calibration import Calibration
 from torch_ksd.losses.heads.base import Head
 from torch_ksd.manifolds.symmetry import SymmetryTable
@@ -47,4 +47,4 @@ class Readout(nn.Module):
         """The densities of parameters `(B, ...)`, with the batch shape `batch`."""
         parameters, rest = self.tempered(parameters, temperature)
         density = self.head.density(parameters.reshape(*batch, *parameters.shape[1:]))
-        return density if rest == 1 else Tempered(density, rest, batch)
+        return density if rest == 1 else at_temperature(density, rest, batch)

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision, require_tensors
+from torch_ksd._tensors import as_sets, check_finite, full_precision, require_tensors
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.bingham import Bingham
 from torch_ksd.densities.copies import log_prob_of_copies, symmetric_copies
@@ -20,6 +20,7 @@ from torch_ksd.densities.mcmc import mcmc
 from torch_ksd.densities.tempered import Tempered
 from torch_ksd.losses.readout import Readout
 from torch_ksd.manifolds.balls import ball_radius
+from torch_ksd.manifolds.se import SE
 from torch_ksd.mixtures.density import StudentMixture, orientation_part
 
 # A volume is estimated from draws at four temperatures, each 30 times the last, so that they reach
@@ -40,6 +41,13 @@ def _log_height(p: Density) -> Tensor | float:
 def conformal_scores(p: Density, copies: Tensor) -> Tensor:
     """The score `(B, m)` of each label: that of the likeliest of its `copies`."""
     return _log_height(p) - log_prob_of_copies(p, copies).amax(2)
+
+
+def _least_scores(p: Density, orientations: Tensor) -> Tensor:
+    """The scores of orientations `(B, n, *point)`; for a pose, each with its best translation."""
+    if isinstance(p, StudentMixture) and isinstance(p.manifold, SE):
+        return _log_height(p) - p._log_prob_at_best_translation(orientations)
+    return conformal_scores(orientation_part(p), orientations.unsqueeze(2))
 
 
 class Region:
@@ -75,16 +83,12 @@ class Region:
         A symmetric object's label is inside if one of its copies is.
         """
         require_tensors(labels=labels)
-        fields, batch = self._readout.head.fields, self._batch_shape
-        labels = fields.checked(labels, "labels").to(self._parameters)
+        fields = self._readout.head.fields
+        fields.check_shape(labels, "labels")
+        check_finite(labels, fields.point_ndim, "labels")
         shape = labels.shape[: labels.dim() - fields.point_ndim]
-        if batch not in (shape, shape[:-1]):
-            raise ValueError(
-                f"labels has shape {list(labels.shape)}, but the regions have the batch shape "
-                f"{list(batch)} and each takes one label or a row of them"
-            )
-        count = 1 if shape == batch else shape[-1]
-        labels = labels.reshape(batch.numel(), count, *labels.shape[len(shape) :])
+        labels = as_sets(fields.checked(labels, "labels"), self._batch_shape, shape, "labels")
+        labels = labels.to(self._parameters)
         with full_precision(labels):
             p = self._density(1.0)
             copies = symmetric_copies(p, labels, self._readout.symmetries, self._object_id)[0]
@@ -97,8 +101,9 @@ class Region:
         For a pose it is that of the rotation, for a symmetric object that of one copy, and in
         Euclidean space it is the ordinary volume.
         """
+        if len(self._parameters) == 0:
+            return self._parameters.new_zeros(self._batch_shape)
         with torch.no_grad(), full_precision(self._parameters):
-            p = orientation_part(self._density(1.0))
             # A Gaussian's draws lie about 2.5 nats below its peak, so these lie by the edge.
             nearest = max(self._temperature, self._threshold / 2.5)
             proposals = [orientation_part(self._density(nearest * factor)) for factor in _WIDENINGS]
@@ -109,9 +114,9 @@ class Region:
                 q.unnormalized_log_prob(x) - c for q, c in zip(proposals, constants, strict=True)
             ]
             log_proposal = torch.stack(logs).logsumexp(0) - math.log(len(logs))
-            inside = conformal_scores(p, x.unsqueeze(2)) <= self._threshold
+            inside = _least_scores(self._density(1.0), x) <= self._threshold
             volume = (-log_proposal).exp().masked_fill(~inside, 0).mean(1)
-            volume = volume.clamp_max(1) if p.fields.compact else volume
+            volume = volume.clamp_max(1) if proposals[0].fields.compact else volume
             return volume.to(self._parameters).reshape(self._batch_shape)
 
     def _draw(self, q: Density, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import pad_right
+from torch_ksd._tensors import as_sets, pad_right
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.bingham import Bingham
 from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry import SymmetryLike, SymmetryTable
 from torch_ksd.metrics.base import MeanPoseMetric, read_weight
@@ -77,20 +78,20 @@ class _EquivalentsMetric(MeanPoseMetric):
         if target.shape[-2:] == (4, 4) and isinstance(preds.manifold, SO):
             target = target[..., :3, :3]
         space, fields, batch = component_space(preds.manifold), preds.fields, preds.batch_shape
+        if isinstance(preds, Bingham) or list(preds.point_shape or ()) != space.point_shape:
+            raise ValueError(
+                f"{type(self).__name__} takes rotation matrices, poses, directions (B, 3) or one "
+                f"angle (B, 1), and not axes, quaternions or other shapes; got {preds!r}"
+            )
         preds.check_shape(target)
         shape = target.shape[: target.dim() - fields.point_ndim]
-        if batch not in (shape, shape[:-1]):
-            raise ValueError(
-                f"preds has the batch shape {list(batch)}, so target must hold one label or one "
-                f"set for each; got {list(target.shape)}"
-            )
+        as_sets(target, batch, shape, "target")  # which refuses any other shape
         per_label = weight is not None and weight.dim() > len(batch)
         like = torch.empty((), dtype=preds.dtype, device=preds.device)
         weight = read_weight(weight, shape if per_label else batch, like)
         present = pad_right(weight > 0, len(shape)).expand(shape)
         labels = fields.checked(fields.fill_missing(target, present), "target").to(like)
-        sets = (batch.numel(), shape[len(batch) :].numel())
-        labels, present = labels.reshape(*sets, *target.shape[len(shape) :]), present.reshape(sets)
+        labels, present = (as_sets(x, batch, shape, "target") for x in (labels, present))
         weight = present.any(1).to(like) if per_label else weight.flatten()
         if not self.symmetries.trivial or ids is not None:
             if not isinstance(preds.manifold, SO):

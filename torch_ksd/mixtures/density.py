@@ -187,6 +187,18 @@ class StudentMixture(Density):
         heights = self._log_density(self.parts.centres)
         return self._batched((self.parts.log_weights.exp() * heights).sum(1))
 
+    def _log_prob_at_best_translation(self, rotations: Tensor) -> Tensor:
+        """On SE(3), at rotations `(B, n, 3, 3)`, with each component at its own translation."""
+        marginal, values = self.rotation.space, []
+        x = marginal.vectors(rotations.to(self.dtype))
+        for rows, parts in self._blocks(x.shape[1]):
+            _, centres, roots, df = rotation_part(parts)
+            heights = parts.log_weights - self.space.log_normalizers(parts.roots, df)
+            distances = marginal.distances(marginal.whiteners(centres, roots), centres, x[rows])
+            kernels = self.space.log_kernels(distances, df.unsqueeze(-1))
+            values.append((heights.unsqueeze(-1) + kernels).logsumexp(1))
+        return torch.cat(values)
+
     @torch.no_grad()
     def _draw_component(self, x: Tensor, generator: torch.Generator | None) -> "StudentMixture":
         """For one point each, the component that it came from, drawn from its posterior."""

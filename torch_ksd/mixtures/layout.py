@@ -38,24 +38,22 @@ class Layout(nn.Module):
         self.df = _free_then_anchored(3.0, 7.0, count)
 
     def table(self, input: Tensor) -> Tensor:
-        """The outputs `(B, rows, columns)`, without the axis that `with_axis` may have appended."""
+        """The outputs `(B, rows, columns)`, without what has been appended to them."""
         return input[:, : self.size].unflatten(1, [self.rows, self.columns])
 
+    # No outputs stand for an invariant or a tempered mixture exactly. So the three numbers of an
+    # axis, and then the one of a temperature, are appended, and applied to the components.
+
     def with_axis(self, input: Tensor, axis: Tensor) -> Tensor:
-        """Outputs whose components `read` will make indifferent to turns about `axis`."""
         return torch.cat([input, axis.expand(input.shape[0], 3)], 1)
 
-    def axis(self, input: Tensor) -> Tensor:
-        """The axis `(B, 3)` that `with_axis` appended, or else an empty `(B, 0)`."""
-        return input.detach()[:, self.size :]
+    def with_temperature(self, input: Tensor, temperature: float) -> Tensor:
+        return nn.functional.pad(input, [0, 1], value=temperature)
 
-    def tempered(self, input: Tensor, temperature: float) -> Tensor:
-        """Outputs whose precisions are divided by the temperature. The weights stay as they are."""
-        shift = input.new_zeros(self.rows, self.columns)
-        shift[1 + self.embedded.shape[1]] = math.log(temperature)
-        for row in self.space.inherited_sizes():
-            shift[1 + row, 0] = math.log(temperature)
-        return input - nn.functional.pad(shift.flatten(), [0, input.shape[1] - self.size])
+    def axis(self, input: Tensor) -> Tensor:
+        """The axis `(B, 3)` that was appended, or else an empty `(B, 0)`."""
+        has_axis = input.shape[1] >= self.size + 3
+        return input.detach()[:, self.size : self.size + (3 if has_axis else 0)]
 
     def read(self, raw: Tensor, chosen: Tensor, axis: Tensor) -> tuple[Tensor, Tensor]:
         """Centres and roots from `raw` `(B, n, width)`, the table's columns `chosen` `(B, n)`.
@@ -80,4 +78,6 @@ class Layout(nn.Module):
         gate, logits = self.table(input)[:, 0].split([1, self.count], 1)
         log_weights = torch.cat([logsigmoid(gate), logsigmoid(-gate) + logits.log_softmax(1)], 1)
         centres, roots = self.read_first(input, self.columns)
+        if input.shape[1] - self.size in (1, 4):
+            roots = roots * input[:, -1, None, None, None].rsqrt()
         return Components(log_weights, centres, roots, self.df.to(input).expand_as(log_weights))

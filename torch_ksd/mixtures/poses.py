@@ -117,9 +117,6 @@ class Poses(ComponentSpace):
             _block_diagonal(roots, shifts / self.length_scale),
         )
 
-    def inherited_sizes(self) -> list[int]:
-        return [19]  # after the rotation's 16 outputs and the translation's mean
-
     def free_to_turn(self, roots: Tensor, axis: Tensor) -> Tensor:
         turn = self.rotations.free_to_turn(roots[..., :3, :3], axis)
         return _block_diagonal(turn, roots[..., 3:, 3:])

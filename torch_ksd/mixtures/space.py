@@ -123,10 +123,6 @@ class ComponentSpace(nn.Module):
         """
         raise NotImplementedError
 
-    def inherited_sizes(self) -> list[int]:
-        """The places of the free component's log-precisions that the others are added to."""
-        return torch.jit.annotate(list[int], [])
-
     def free_to_turn(self, roots: Tensor, axis: Tensor) -> Tensor:
         """The roots of components that ignore turns about `axis` `(B, 3)`, where it is not zero."""
         return roots

@@ -88,7 +88,7 @@ class MixtureHead(Head):
         return self.layout.with_axis(input, axis)
 
     def tempered(self, input: Tensor, temperature: float) -> Tensor | None:
-        return self.layout.tempered(input, temperature)
+        return self.layout.with_temperature(input, temperature)
 
     def tuned_objective(self, options: LabelOptions) -> nn.Module | None:
         return MixtureObjective(self.layout, options)
