@@ -79,7 +79,7 @@ def _chair(steps: int, folder: Path) -> None:
 
 def _cube(steps: int, folder: Path) -> None:
     print("\nRendering a cube, each picture of which fits 24 poses. One is given ...", flush=True)
-    data = SolidsDataModule("cube", train_size=min(20_000, 128 * steps), test_size=500)
+    data = SolidsDataModule("cube", train_size=min(30_000, 128 * steps), test_size=500)
     head = MixtureHead(128)
     module = PoseModule(ConvNet(out_features=head.layout.size), KSDLoss(head))
     result = _train(module, data, steps)[1]
@@ -101,4 +101,4 @@ def run_demo(max_steps: int, output: Path | None) -> None:
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     torch.manual_seed(0)
     _chair(max_steps, folder)
-    _cube(max(1, max_steps // 3), folder)  # whose steps cost more, and which needs fewer
+    _cube(max(1, 2 * max_steps // 3), folder)  # whose steps cost more

@@ -170,8 +170,11 @@ class Rotations(ComponentSpace):
         """
         share = torch.full([roots.shape[1]], 0.003, dtype=roots.dtype, device=roots.device)
         share[0] = 0.1  # for the free component, whose labels may be half a turn away
-        damping = (1 + share * roots.square().sum([-2, -1]))[..., None, None]
-        return _damped_inverse(roots * damping.rsqrt()) / damping
+        precision = roots @ roots.mT
+        damping = (share * precision.diagonal(0, -2, -1).sum(-1) + 1)[..., None, None]
+        damped = precision.addcmul(damping, identity_like(roots))
+        adjugate = _cofactors(damped)  # which is accurate, as the damping bounds the condition
+        return adjugate / (adjugate[..., :1, :] * damped[..., :1, :]).sum(-1, keepdim=True)
 
     def stein_terms(
         self, centres: Tensor, roots: Tensor, x: Tensor, whiten: bool
@@ -181,11 +184,13 @@ class Rotations(ComponentSpace):
         turns = (centres @ self._axes(-2 * moves).flatten(1, 2).mT).unflatten(-1, [4, 3])
         gram = turns @ roots
         gram = gram @ gram.mT
-        distance, score, curvature = gram[..., 0, 0], gram[..., 0, 1:], gram[..., 1:, 1:]
-        metric = self._metric(roots.detach()) if whiten else identity_like(roots)
-        # The second derivative of v in any turn is −v/4, which gives the term in the distance.
+        metric = self._metric(roots.detach()) if whiten else identity_like(roots).expand_as(roots)
+        # The first row of the Gram matrix holds δ and −s, and the rest is the curvature of δ/2.
+        # The second derivative of v in any turn is −v/4, which gives div Ws its term in δ.
         trace = metric.diagonal(0, -2, -1).sum(-1)
-        divergence = trace / 4 * distance - (metric * curvature).sum([-2, -1])
-        square = (metric * score.unsqueeze(-1) * score.unsqueeze(-2)).sum([-2, -1])
-        located = (turns[..., 0, :, None] * roots.detach()).sum(-2).square().sum(-1)
-        return located, square, divergence
+        factors = torch.nn.functional.pad(-metric, [1, 0, 1, 0])
+        factors[..., 0, 0] = trace / 4
+        score = gram[..., :1, 1:]
+        square = ((score @ metric) * score).sum([-2, -1])
+        located = (turns[..., :1, :] @ roots.detach()).square().sum([-2, -1])
+        return located, square, (factors * gram).flatten(-2).sum(-1)

@@ -132,7 +132,7 @@ class ComponentSpace(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For the Gaussian-like score s = −∇δ/2 at labels x `(B, D)`: δ, sᵀWs and div Ws.
 
-        Each is `(B, N)`. W is the detached (Λ + I)⁻¹, or I without `whiten`. δ is differentiable
+        Each is `(B, N)`. W is a detached, damped Λ⁻¹, or I without `whiten`. δ is differentiable
         in the centres alone.
         """
         raise NotImplementedError
