@@ -27,7 +27,7 @@ def run_implicit(task: Task, quick: bool) -> dict[str, float]:
     network, density = task.network(), ImplicitDensity(128, 8 if quick else 512)
     network.layers[-1].layers[-1] = nn.Identity()
     seconds = train(task, network, density)
-    images, _, equivalents = (column[:100] for column in task.test)
+    images, _, equivalents = (column[:50] for column in task.test)
     with torch.no_grad():
         values = density.log_likelihood(network(images), equivalents, 64 if quick else 500_000)
     return {"Log-likelihood": values.mean().item(), "Seconds": seconds}

@@ -54,7 +54,9 @@ class InMemoryDataModule(pl.LightningDataModule):
 
     def _loader(self, split: str) -> DataLoader:
         rows = _Rows(*self.tensors(split))
-        return DataLoader(rows, self.batch_size, shuffle=split == "train", collate_fn=self._collate)
+        return DataLoader(
+            rows, batch_size=self.batch_size, shuffle=split == "train", collate_fn=self._collate
+        )
 
     @staticmethod
     def _collate(columns: Sequence[Tensor]) -> Any:
