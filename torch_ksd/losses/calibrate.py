@@ -74,7 +74,7 @@ def calibrate(
 def warn_if_extreme(temperature: float) -> None:
     if abs(math.log(temperature)) < 0.99 * math.log(_MOST_TEMPERATURE):
         return
-    cause = "are no likelier under the predictions than by chance"
+    cause = "are no likelier under the predictions than by chance, or hold gross outliers"
     if temperature < 1:
         cause = "lie exactly on the predictions, so they were probably not held out"
     warnings.warn(
