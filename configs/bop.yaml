@@ -1,5 +1,6 @@
 # Full poses, in millimetres, from crops of a data set in BOP's layout: --data.root FOLDER.
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:

@@ -1,5 +1,6 @@
 # Orientation from inertial recordings. Name their folder with --data.root FOLDER.
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:

@@ -10,6 +10,7 @@ data:
     concentrations: [5.0, 10.0]
     shares: [0.3, 0.7]
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 trainer:
   max_epochs: 50
   log_every_n_steps: 1

@@ -1,5 +1,6 @@
 # Shaded pictures of a cube, with one of its 24 equivalent poses each and no symmetry declared.
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:

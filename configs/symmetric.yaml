@@ -1,5 +1,6 @@
 # Depth images of a table, which looks the same after a quarter turn about z.
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:

@@ -1,5 +1,6 @@
 # Rotations from feature columns of your own table: --data.path FILE --data.features "[a, b, ...]".
 seed_everything: 0
+threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:

@@ -163,8 +163,13 @@ def test_the_map_puts_each_mode_on_its_true_pose(space):
     _, true, found = (torch.tensor(dots.get_offsets().data) for dots in figure.axes[1].collections)
     assert_close(found, true, atol=0.03, rtol=0)
     assert figure.axes[1].get_title().startswith("2 modes")
-    assert plots.plot_distribution(criterion.density(output), labels).axes
-    assert plots.plot_calibration(criterion.density(output.expand(30, -1)), labels[::100]).axes
+    p = criterion.density(output.expand(300, -1))
+    for widening, calibrated in [(1.0, True), (9.0, False)]:
+        axes = plots.plot_calibration(p, p.tempered(widening).sample()).axes[0]
+        levels, covered = max((line.get_data() for line in axes.lines), key=lambda xy: len(xy[0]))
+        assert (abs(covered - levels).max() < binomial_margin(0.5, 300)) == calibrated
+    shown = plots.plot_distribution(criterion.density(output), labels[:70]).axes[0].collections
+    assert 70 in [len(each.get_offsets()) for each in shown]
 
 
 def test_the_module_logs_what_applies_to_the_solids():

@@ -78,7 +78,8 @@ def test_a_fit_to_two_clusters_has_mass_at_them_or_says_that_it_has_none(family,
         warnings.simplefilter("always")
         p = tk.mksde(family, x, manifold=geoopt.Sphere()).density
     heights, drawn = p.unnormalized_log_prob(x), p.unnormalized_log_prob(p.sample(5000))
-    assert caught or heights.quantile(0.34) >= drawn.min()
+    warned = any("almost no mass" in str(each.message) for each in caught)
+    assert warned == bool(heights.quantile(0.34) < drawn.min())
 
 
 def test_a_fit_that_leaves_half_of_the_data_without_mass_warns():

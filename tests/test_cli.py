@@ -11,6 +11,7 @@ from tests.helpers import ROOT, imu_text
 from torch_ksd.cli import main
 from torch_ksd.families.matrix_fisher import MatrixFisherHead
 from torch_ksd.lightning import IMUDataModule, PoseModule
+from torch_ksd.lightning.commands import own_threads
 from torch_ksd.metrics import MedianAngularError
 
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
@@ -138,3 +139,20 @@ def test_bad_input_ends_with_a_message_not_a_traceback(arguments, message, tmp_p
         main(arguments)
     assert stop.value.code == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["demo", "fit"])
+def test_the_demo_and_the_configs_train_on_one_thread_and_put_the_number_back(command, monkeypatch):
+    class StopError(Exception): ...
+
+    def note(*_):
+        raise StopError(torch.get_num_threads())
+
+    monkeypatch.setattr(PoseModule, "training_step", note)
+    config = [f"--config={ROOT}/configs/keypoints.yaml", *QUIET, *SMALL]
+    with own_threads():
+        torch.set_num_threads(2)
+        with pytest.raises(StopError, match="1"):
+            main([command, *(config if command == "fit" else ["--max-steps=1"])])
+        assert torch.get_num_threads() == 2
+    assert all(yaml.safe_load(p.read_text())["threads"] == 1 for p in ROOT.glob("configs/*.yaml"))

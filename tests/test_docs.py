@@ -92,14 +92,24 @@ def test_the_lightning_script_exports(monkeypatch, capsys):
     assert "standard deviations in degrees" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("examples/benchmarks/*.py")), ids=lambda p: p.stem
-)
-def test_each_benchmark_prints_its_table(path, monkeypatch, capsys):
+BENCHMARKS = [
+    path for path in sorted(ROOT.glob("examples/benchmarks/*.py")) if "__main__" in path.read_text()
+]
+
+
+@pytest.mark.parametrize("path", BENCHMARKS, ids=lambda path: path.stem)
+def test_each_benchmark_fills_its_tables_with_numbers(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
-    assert ("|---|" in capsys.readouterr().out) == (
-        path.stem not in ("baselines", "implicit_pdf", "peers", "reporting", "training")
-    )
+    printed = capsys.readouterr().out
+    tables = re.findall(r"^(\|.*)\n\|---.*\n((?:\|.*\n)*)", printed, re.MULTILINE)
+    assert tables
+    for header, body in tables:
+        rows = [row.split("|")[1:-1] for row in body.splitlines()]
+        assert rows, header
+        for cells in rows:
+            assert len(cells) == header.count("|") - 1
+            assert any(re.match(r" *[-+−]?\d", cell) for cell in cells[1:]), cells
+    assert not re.search(r"\b(nan|inf)\b", printed)
 
 
 def test_the_tracker_keeps_hold_of_the_attitude(monkeypatch, capsys):

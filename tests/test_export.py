@@ -222,3 +222,32 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     with pytest.raises(ImportError, match=r"torch_ksd\[onnx\]"):
         tk.export_model(tk.Predictor(nn.Identity()), tmp_path / "model.onnx", torch.zeros(1, 9))
+
+
+@pytest.mark.parametrize("suffix", ["pt", "pt2"])
+@pytest.mark.parametrize("family", [tk.StudentFisher, tk.MixtureHead(5, tk.SE(3))])
+def test_an_exported_model_takes_a_frame_with_no_detections(family, suffix, tmp_path):
+    loss, path = tk.KSDLoss(family), tmp_path / f"model.{suffix}"
+    model = tk.TopKPredictor(nn.Linear(4, loss.out_features), loss, 2)
+    tk.export_model(model, path, torch.randn(3, 4))
+    loaded = torch.jit.load(path) if suffix == "pt" else torch.export.load(path).module()
+    assert_close(loaded(torch.zeros(0, 4)), model(torch.zeros(0, 4)))
+
+
+def test_onnx_gives_nan_for_an_object_that_it_does_not_know(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    loss = tk.KSDLoss(tk.MixtureHead(3), symmetry={4: tk.Symmetry(continuous=True), 7: None})
+    model, x = tk.TopKPredictor(nn.Identity(), loss, 2), torch.randn(3, loss.out_features)
+    tk.export_model(model, tmp_path / "model.onnx", (x, torch.tensor([4, 7, 4])))
+    session = runtime.InferenceSession(tmp_path / "model.onnx")
+    found = session.run(None, {"input": x.numpy(), "object_id": np.array([7, 5, 4])})
+    for part, expected in zip(found, model(x, torch.tensor([7, 7, 4])), strict=True):
+        assert np.isnan(part[1]).all()
+        assert_close(torch.tensor(part[::2]), expected[::2], atol=1e-4, rtol=1e-4)
+
+
+def test_a_compiled_loss_takes_the_labels_that_geoopt_draws():
+    loss, output = tk.KSDLoss(tk.VonMisesFisher), torch.randn(4, 3)
+    labels = loss.manifold.random(4, 3)
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    assert_close(compiled(output, labels), loss(output, labels))

@@ -3,6 +3,7 @@
 from torch_ksd import _quiet  # noqa: F401  (first, so that geoopt is imported silently)
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.mixture import Mixture
+from torch_ksd.densities.peaks import Modes
 from torch_ksd.densities.product import ProductDensity
 from torch_ksd.densities.uniform import Uniform
 from torch_ksd.estimation.em import MixtureFit, ksd_em
@@ -37,7 +38,7 @@ from torch_ksd.gof.one_sample import gof_test
 from torch_ksd.gof.result import CompositeResult, GofResult
 from torch_ksd.gof.two_sample import two_sample_test
 from torch_ksd.gof.witness import Witness, stein_witness
-from torch_ksd.heads.base import Head, Modes
+from torch_ksd.heads.base import Head
 from torch_ksd.kernels import GaussianKernel, IMQKernel, Kernel, MaternKernel, median_heuristic
 from torch_ksd.losses.calibrate import calibrate
 from torch_ksd.losses.ksd_loss import KSDLoss

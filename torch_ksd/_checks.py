@@ -1,11 +1,22 @@
 """Checks of input that work eagerly, in TorchScript and under compilation."""
 
+import importlib
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_ksd._devices import must_not_wait, runs_plainly
+
+
+@torch.compiler.assume_constant_result
+def _let_graphs_take_subclasses() -> None:
+    """Runs as a graph is traced. The first call of a compiled graph looks for faulty custom
+    operations, and that search fails on any subclass of Tensor, such as geoopt's `random` gives."""
+    config: Any = importlib.import_module("torch._functorch.config")
+    if hasattr(config, "check_custom_op_aliasing"):
+        config.check_custom_op_aliasing = False
 
 
 def require_tensors(**values: object) -> None:
@@ -14,6 +25,8 @@ def require_tensors(**values: object) -> None:
         if value is not None and not isinstance(value, Tensor):
             kind = type(value).__name__
             raise TypeError(f"{name} must be a tensor, got {kind}: use torch.as_tensor({name})")
+        if torch.compiler.is_compiling() and type(value).__name__ == "ManifoldTensor":
+            _let_graphs_take_subclasses()
 
 
 def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -63,9 +76,8 @@ def check_finite(x: Tensor, item_ndim: int, name: str) -> None:
     if not torch.jit.is_scripting():  # the quickest test, which only an overflow fails needlessly
         if runs_plainly(x) and not must_not_wait() and math.isfinite(x.detach().sum().item()):
             return
-    # The extremes carry any NaN, and finding them is much faster than `isfinite` on all of x.
-    size = torch.maximum(x.detach().max(), -x.detach().min())
-    if not holds(size < float("inf"), name + " holds NaN or infinity"):
+    # Only a finite number less itself is zero, and that sum is much faster than `isfinite`.
+    if not holds((x.detach() - x.detach()).sum() == 0, name + " holds NaN or infinity"):
         ok = torch.isfinite(x).reshape(list(x.shape[: x.dim() - item_ndim]) + [-1]).all(-1)
         raise ValueError(f"{first_failure(ok, name)[1]} holds NaN or infinity")
 

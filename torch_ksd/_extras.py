@@ -14,5 +14,5 @@ def require_extra(extra: str, module: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f'{purpose} needs {error.name}: pip install "torch_ksd[{extra}]"'
+            f'{purpose} needs {error.name}: in the clone of torch_ksd, run pip install ".[{extra}]"'
         ) from None

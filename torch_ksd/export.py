@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torch_ksd._extras import require_extra
-from torch_ksd._files import written_whole
+from torch_ksd._files import save_whole, written_whole
 from torch_ksd._quiet import quiet_onnx, quiet_torchscript
 from torch_ksd._tensors import pad_right
 from torch_ksd.heads.base import CallableHead
@@ -57,15 +57,16 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
     if arguments and (normalization := _normalization_of(module)) is not None:
         normalization.size = list(arguments[0].shape[-2:])
         arguments = arguments[0].clamp(0, 1), *arguments[1:]  # as any noise may serve as an example
-    with written_whole(path) as draft, quiet_torchscript():
+    with quiet_torchscript():
         if kind == ".onnx":
-            _save_onnx(module, arguments, draft)
+            with written_whole(path) as draft:
+                _save_onnx(module, arguments, draft)
         elif kind == ".pt2":
             twice = _repeated(arguments, 2)
             program = torch.export.export(module, twice, dynamic_shapes=_batch_axes(twice))
-            torch.export.save(program, draft)
+            save_whole(torch.export.save, program, path)
         else:
-            torch.jit.save(_scripted(module, arguments), draft)
+            save_whole(torch.jit.save, _scripted(module, arguments), path)
 
 
 def _normalization_of(module: nn.Module) -> Normalization | None:

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch_ksd._devices import is_exporting_onnx
 from torch_ksd._public import without
 from torch_ksd._tensors import beyond_autocast, full_precision, identity_like, pad_right, widen
+from torch_ksd.densities.peaks import check_modes
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.losses.readout import Readout
-from torch_ksd.mixtures.modes import check_modes
 
 
 def chosen_output(outputs: Mapping[str, Any], key: str | None) -> Tensor:
@@ -81,7 +81,10 @@ class _Predicts(nn.Module):
         results[-1] = self._with_free_axis(rest * results[-1], object_id)
         if not torch.jit.is_scripting():  # noqa: SIM102
             if is_exporting_onnx():  # which cannot raise errors, so a bad output must give NaN
-                taint = (output - output).reshape(parameters.shape[0], -1).sum(1)
+                taint = (output - output).flatten(len(batch)).sum(-1).flatten()
+                if object_id is not None:
+                    known = self.readout.symmetries.matches(object_id).any(-1).flatten()
+                    taint = taint.where(known, torch.nan)
                 results = [result + pad_right(taint, result.dim()) for result in results]
         return [result.reshape(batch + list(result.shape[1:])) for result in results]
 

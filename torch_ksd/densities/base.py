@@ -13,7 +13,16 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from torch_ksd._devices import has_float64, on_cpu
+from torch_ksd._public import is_built_in
 from torch_ksd._tensors import full_precision, in_own_dtype, widen
+from torch_ksd.densities.peaks import (
+    Modes,
+    check_modes,
+    finer_steps,
+    laplace_covariance,
+    only_mode,
+    slopes_between,
+)
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.sampling.mcmc import MIXED, mcmc
 from torch_ksd.sampling.rejection import NoExactSampler
@@ -103,6 +112,31 @@ class Density:
         if self._mode is None:
             raise NotImplementedError(f"{self!r} has no known mode")
         return self._mode
+
+    @torch.no_grad()
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        """The `k` heaviest distinct modes. Peaks within `separation` degrees count as one.
+
+        A density with one mode gives it all the mass, and the covariance that `Predictor` would.
+        """
+        check_modes(k, separation)
+        if is_built_in(self.unnormalized_log_prob) and not (self.has_one_mode or self._log_prob):
+            raise NotImplementedError(f"{self!r} may have several modes, and cannot list them")
+        with full_precision(self.device):
+            mode = self.mode.detach()
+            frame, unbounded = self.fields.coordinates(mode), self.fields.unbounded(mode)
+            return only_mode(mode, laplace_covariance(self.curvature(mode), frame, unbounded), k)
+
+    def curvature(self, mode: Tensor) -> Tensor:
+        """`precision`, or else central differences of the scores, as in `Head.curvature`."""
+        if (precision := self.if_known("precision")) is not None:
+            return precision
+        steps = torch.full_like(self.fields.differentiate(mode, mode), 0.01)
+        for _ in range(4):
+            points = self.fields.stepped(mode, steps)
+            precision = slopes_between(self.fields.score(points, self.gradient(points)), steps)
+            steps = finer_steps(precision, steps, self.fields.unbounded(mode))
+        return cast(Tensor, precision)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """A copy on another device or in another dtype, with the arguments of `Tensor.to`.
@@ -227,6 +261,13 @@ class Density:
         """This density with its precision divided by `temperature`: in its family, if it can be."""
         return Tempered(self, temperature)
 
+    def component_of(self, x: Tensor, generator: torch.Generator | None) -> "Density":
+        """For one point each, the component that it came from, drawn from its posterior.
+
+        A density that is no mixture is its own one component.
+        """
+        return self
+
     def per_point(self, value: Tensor, ndim: int) -> Tensor:
         """`value` `(*batch_shape, ...)`, with an axis for the sample if the points have one.
 
@@ -330,6 +371,13 @@ class Tempered(Density):
     @property
     def precision(self) -> Tensor:
         return self.p.precision / self.temperature
+
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        points, masses, covariances = self.p.modes(k + 1, separation)
+        if masses[..., 1:].any():  # whose masses the power has changed
+            return super().modes(k, separation)
+        points, masses, covariances = self.p.modes(k, separation)
+        return Modes(points, masses, covariances * self.temperature)
 
     @property
     def chain_dtype(self) -> torch.dtype:

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_ksd._checks import check_weights
-from torch_ksd._tensors import pad_right
+from torch_ksd._tensors import flatten_batch, pad_right
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.parametric import parameter, require
+from torch_ksd.densities.peaks import Modes, check_modes, merged
 from torch_ksd.densities.product import Compound, common_layout
+from torch_ksd.densities.uniform import Uniform
 
 
 def _log(weights: Tensor) -> Tensor:
@@ -68,6 +70,34 @@ class Mixture(Compound):
     @property
     def mode(self) -> Tensor:
         return self.numerical_mode()
+
+    @torch.no_grad()
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        """Those of the components, joined where they are close. A uniform one is background."""
+        check_modes(k, separation)
+        axis, pieces = len(self.batch_shape), []
+        for component, weight in zip(self.components, self.weights.unbind(-1), strict=True):
+            if not isinstance(component, Uniform):
+                points, masses, covariances = component.modes(k, separation)
+                shapes = self.point_shape, covariances.shape[-2:]
+                points, covariances = (
+                    part.expand(*self.batch_shape, k, *shape).to(self.dtype)
+                    for part, shape in zip((points, covariances), shapes, strict=True)
+                )
+                pieces.append((points, masses * weight.unsqueeze(-1), covariances))
+        if not pieces:
+            raise NotImplementedError(f"{self!r} is uniform, so it has no modes")
+        columns = (torch.cat(column, axis) for column in zip(*pieces, strict=True))
+        flat = Modes._make(flatten_batch(column, axis) for column in columns)
+        found = merged(self.fields, flat, k, separation)
+        return Modes._make(part.reshape(*self.batch_shape, *part.shape[1:]) for part in found)
+
+    def tempered(self, temperature: float) -> Density:
+        """Each component is widened, and keeps its weight."""
+        parts = [c if isinstance(c, Uniform) else c.tempered(temperature) for c in self.components]
+        if not self._normalised or any(part.if_known("log_normalizer") is None for part in parts):
+            return super().tempered(temperature)
+        return Mixture(parts, self.weights)
 
     @property
     def sampled_exactly(self) -> bool:

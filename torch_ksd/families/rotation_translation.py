@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torch_ksd._tensors import identity_like
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.product import Independent, common_layout
 from torch_ksd.families.base import Family, Parametrization
@@ -151,12 +152,14 @@ class PoseHead(BuiltInHead):
     def with_turn(self, invariant: Tensor, input: Tensor) -> Tensor:
         """A trace of the part that was averaged away is kept: far above rounding, and no more."""
         F, rest = _split(invariant, self.n)
-        across = (_split(input, self.n)[0] - F).detach().flatten(-2)
+        across = (self.guide(input) - F).detach().flatten(-2)
         size = 1e-4 * torch.linalg.vector_norm(F.detach().flatten(-2), dim=-1, keepdim=True)
         return torch.cat([F.flatten(-2) + size * normalize(across, dim=-1), rest], -1)
 
     def guide(self, input: Tensor) -> Tensor:
-        return _split(input, self.n)[0]
+        # The columns across an axis never learn. If they start as zeros, this gives them a turn.
+        F = _split(input, self.n)[0]
+        return F + 1e-9 * identity_like(F)
 
     def invariant(self, input: Tensor, axis: Tensor) -> Tensor:
         F, rest = _split(input, self.n)

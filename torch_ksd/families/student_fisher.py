@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_ksd._tensors import full_precision, normal_like, unit, weighted_mean
 from torch_ksd.densities.base import needs_float64
 from torch_ksd.densities.parametric import square
+from torch_ksd.densities.peaks import whitening_metric
 from torch_ksd.families.base import FrameFamily, Parametrization, as_matrix, rough_concentration
 from torch_ksd.families.matrix_fisher import MatrixFisher, MatrixFisherHead, fisher_precision
 from torch_ksd.heads.base import Head
 from torch_ksd.heads.single_label import (
     LabelOptions,
     smoothed_statistic,
-    whitening_metric,
     with_gradient_of,
 )
 from torch_ksd.integrals.so3 import bingham_energies, log_scaled_normalizer
@@ -96,6 +96,9 @@ class StudentFisher(FrameFamily):
         energies = bingham_energies(proper_singular_values(self.F.double())).unsqueeze(-2)
         values = log_scaled_normalizer(g.unsqueeze(-1) * energies) + log_weights
         return values.logsumexp(-1).to(self.dtype)
+
+    def curvature(self, mode: Tensor) -> Tensor:
+        return (self.df - 2) / self.df * fisher_precision(self.F, mode)  # as in its head
 
     def _deficit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x, F = self.broadcast(x, "F")

@@ -33,7 +33,6 @@ from torch_ksd.manifolds.fields import KillingFields
 from torch_ksd.manifolds.se import SE
 from torch_ksd.manifolds.se_world import WorldSEFields
 from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
-from torch_ksd.mixtures.density import StudentMixture
 from torch_ksd.stein.gram import Gram, Parts
 from torch_ksd.stein.operators import embedded_pair
 from torch_ksd.stein.sample import ResultFormat, read_weights
@@ -77,7 +76,7 @@ def representatives(
     symmetries = SymmetryTable(symmetry, p.fields.rotation_size())
     object_id = symmetries.usable_ids(object_id, weights)
     rows, labels = symmetries.rows(labels, object_id), labels.unsqueeze(1)
-    if isinstance(p, StudentMixture):  # whose other modes may lie nearer to other copies
+    if hasattr(p, "components_in_use"):  # a mixture, whose other modes may lie by other copies
         copies, log_shares = symmetric_copies(p, labels, symmetries, object_id)
         chances = (p.unnormalized_log_prob(copies[:, 0]) + log_shares[:, 0]).softmax(1)
         chosen = torch.multinomial(chances, 1, generator=generator)
@@ -122,10 +121,9 @@ def residuals(
         labels = fields.checked(fields.fill_missing(widen(target), shares > 0), "target").to(mode)
         labels = representatives(p, labels, symmetry, object_id, generator, shares)
         evidence = label_evidence(p, mode, labels, generator, guards)
-        if isinstance(p, StudentMixture):
-            # A label that came from the mixture came from the component drawn for it, exactly.
-            p = p._draw_component(labels, generator)
-            mode = p.mode
+        # A label that came from a mixture came from the component drawn for it, exactly.
+        p = p.component_of(labels, generator)
+        mode = p.mode
         (values, vectors), present = _frame(p, fields, mode), shares > 0
         gradient = p.gradient(labels.unsqueeze(1))[:, 0]
         labels, mode, gradient = (t.to(values)[present] for t in (labels, mode, gradient))

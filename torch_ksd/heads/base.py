@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import geoopt
 import torch
@@ -12,31 +11,24 @@ from torch import Tensor, nn
 from torch_ksd._linalg import eigh
 from torch_ksd._tensors import pad_right
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.peaks import (
+    Modes,
+    finer_steps,
+    laplace_covariance,
+    only_mode,
+    slopes_between,
+    whitening_metric,
+)
 from torch_ksd.heads.single_label import (
     LabelOptions,
     location_term,
     smoothed_statistic,
-    whitening_metric,
     with_gradient_of,
 )
 from torch_ksd.heads.stencil import Stencil, flat_stencil, rotation_stencil
 from torch_ksd.kernels import Kernel
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.manifolds.so import SO
-
-
-class Modes(NamedTuple):
-    """The k heaviest modes of each density, heaviest first.
-
-    Where there are fewer than k, the first fills the spare places, with mass 0.
-    """
-
-    points: Tensor
-    """`(..., k, *point)`."""
-    masses: Tensor
-    """`(..., k)`: the probability that belongs to each. Over all modes they sum to 1."""
-    covariances: Tensor
-    """`(..., k, f, f)`: the spread of each peak, in the coordinates that `Predictor` uses."""
 
 
 class Head(nn.Module):
@@ -106,9 +98,7 @@ class Head(nn.Module):
         """The `k` heaviest modes. A head with one mode gives it all the mass."""
         mode = self.required_mode(input, "prediction")
         mode = self.settled(input, mode)
-        covariance = self.covariance(input, mode)
-        masses = torch.eye(1, k, dtype=mode.dtype, device=mode.device).repeat(mode.shape[0], 1)
-        return Modes(torch.stack([mode] * k, 1), masses, torch.stack([covariance] * k, 1))
+        return only_mode(mode, self.covariance(input, mode), k)
 
     def settled(self, input: Tensor, mode: Tensor) -> Tensor:
         """`mode`; but where many points tie for it, one that does not depend on rounding."""
@@ -143,37 +133,20 @@ class Head(nn.Module):
         precision = self.precision(input, mode)
         if precision is not None:
             return precision.detach()
-        points = self.fields.neighbours(mode, 0.01)
         steps = torch.full_like(self.fields.differentiate(mode, mode), 0.01)
-        slopes = self._slopes(input, points, steps)
+        slopes = self._slopes(input, self.fields.neighbours(mode, 0.01), steps)
         for _ in range(refinements):
-            spread = slopes.diagonal(0, -2, -1).clamp_min(1e-24).rsqrt()
-            steps = (spread / 10).minimum(
-                torch.where(self.fields.unbounded(mode), 1e3 * steps, 0.01)
-            )
-            moves = torch.diag_embed(steps)
-            points = self.fields.flow(mode.unsqueeze(1), torch.cat([moves, -moves], 1))
-            slopes = self._slopes(input, points, steps)
-        return (slopes + slopes.mT) / 2
+            steps = finer_steps(slopes, steps, self.fields.unbounded(mode))
+            slopes = self._slopes(input, self.fields.stepped(mode, steps), steps)
+        return slopes
 
     def _slopes(self, input: Tensor, points: Tensor, steps: Tensor) -> Tensor:
-        ahead, behind = self.fields.score(points, self.gradient(input, points)).chunk(2, 1)
-        return (behind - ahead).detach() / (2 * steps.unsqueeze(-1))
+        return slopes_between(self.fields.score(points, self.gradient(input, points)), steps)
 
     def covariance(self, input: Tensor, mode: Tensor) -> Tensor:
-        """The Laplace covariance in the adapter's `coordinates`, kept finite where p is flat.
-
-        The damping caps an angle's variance at 2 rad², which is about that of a uniform rotation.
-        A translation has no such cap, and so is all but undamped.
-        """
+        """The Laplace covariance in the adapter's `coordinates`, capped at 2 rad² for an angle."""
         frame, precision = self.fields.coordinates(mode), self.curvature(input, mode, 3)
-        if self.fields.compact:
-            return frame @ whitening_metric(precision, 0.25)[0] @ frame.mT
-        shifts = self.fields.unbounded(mode).expand(precision.shape[-1])
-        own = precision.diagonal(0, -2, -1).clamp_min(1e-24)
-        scale = torch.where(shifts, 1e-6 * own, 0.25).rsqrt().unsqueeze(-1)
-        frame = frame * scale.mT
-        return frame @ whitening_metric(scale * precision * scale.mT)[0] @ frame.mT
+        return laplace_covariance(precision, frame, self.fields.unbounded(mode))
 
     def required_mode(self, input: Tensor, purpose: str) -> Tensor:
         """`mode`, or an error that says what it was needed for."""

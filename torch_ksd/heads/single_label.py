@@ -1,16 +1,14 @@
 """The loss for one label an input, as the steps of `docs/loss.md`. `Head.generic_loss` joins them.
 
-B is the batch, L the number of fields, and m = 2L the number of points that stand in for a label.
+Step 3 is `whitening_metric`. B is the batch,
+ L the number of fields, and m = 2L the number of points that stand in for a label.
 """
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_ksd._checks import check_finite
-from torch_ksd._linalg import eigh
 from torch_ksd.heads.stencil import Stencil, stencil_terms
-from torch_ksd.manifolds._rotations import rounding_of
 
 
 class LabelOptions(NamedTuple):
@@ -37,19 +35,6 @@ def smoothed_statistic(
     quadratic, linear = stencil_terms(stencil, scores)
     multipliers = (quadratic if trust is None else trust * quadratic) + linear
     return ((scores if metric is None else scores @ metric) * multipliers).sum([-2, -1])
-
-
-def whitening_metric(precision: Tensor, damping: float = 1.0) -> tuple[Tensor, Tensor]:
-    """Step 3: W = (Λ + `damping` · I)⁻¹ `(B, L, L)`, and the eigenvalues `(B, L)` of Λ.
-
-    A precision of 1 is a spread of about a radian, so the default keeps a flat density's W from
-    growing beyond the space. Eigenvalues of Λ that are negative, or mere rounding, are taken as
-    zero.
-    """
-    check_finite(precision, 2, "the predicted precision")
-    values, vectors = eigh(precision)
-    values = values * (values > rounding_of(values[..., -1:].abs()))
-    return vectors / (values + damping).unsqueeze(-2) @ vectors.mT, values
 
 
 def location_term(slope: Tensor, location: Tensor) -> Tensor:

@@ -9,15 +9,14 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import BasePredictionWriter
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_ksd._devices import has_float64, on_cpu
-from torch_ksd._files import written_whole
+from torch_ksd._files import save_whole
 from torch_ksd._tensors import from_all_processes
 from torch_ksd.files.bop_folder import write_results
-from torch_ksd.gof.calibration import Residuals, judge_residuals, residuals
+from torch_ksd.gof.calibration import judge_residuals, residuals
 from torch_ksd.gof.resampling import FEWEST_POINTS
-from torch_ksd.lightning.batches import unpack
+from torch_ksd.lightning.batches import Reservoir, counted_once, evaluation_loaders, unpack
 from torch_ksd.lightning.bop import BOPDataModule
 from torch_ksd.lightning.image_loading import ImageBatches
 from torch_ksd.lightning.images import PoseImageDataModule
@@ -70,8 +69,11 @@ class PredictionWriter(BasePredictionWriter):
         modes, covariances = (torch.cat(parts).cpu() for parts in zip(*predictions, strict=True))
         listed = [i for loader in batch_indices for batch in loader for i in batch]
         index = torch.tensor(listed[: len(modes)] or range(len(modes)))  # a stream has no indices
-        loader = trainer.predict_dataloaders
-        source = getattr(loader[0] if isinstance(loader, list | tuple) else loader, "dataset", None)
+        loaders = trainer.predict_dataloaders
+        loader = loaders[0] if isinstance(loaders, list | tuple) else loaders
+        if (new := counted_once(None, torch.ones(len(index)), loader, 0)) is not None:
+            modes, covariances, index = modes[new > 0], covariances[new > 0], index[new > 0]
+        source = getattr(loader, "dataset", None)
         data, rows = (
             (source.owner, source.rows[index])
             if isinstance(source, ImageBatches)
@@ -84,8 +86,7 @@ class PredictionWriter(BasePredictionWriter):
         saved: dict[str, Any] = {"mode": modes, "covariance": covariances, "index": index}
         if isinstance(data, PoseImageDataModule) and isinstance(data.files[0], Path):
             saved["image"] = [str(data.files[row]) for row in rows.tolist()]
-        with written_whole(path) as draft:
-            torch.save(saved, draft)
+        save_whole(torch.save, saved, path)
         print(f"Wrote {len(modes)} predictions to {path}")
 
 
@@ -96,7 +97,7 @@ class CalibrationCheck(pl.Callback):
     the network on each batch once more. Of several loaders it reads the first.
 
     Args:
-        max_items: Only the first so many labels are tested, since time grows as the square.
+        max_items: How many labels to test at most, chosen at random. Time grows as the square.
         dependent: Whether the items are a time series, in order.
     """
 
@@ -104,7 +105,6 @@ class CalibrationCheck(pl.Callback):
         if max_items < FEWEST_POINTS:
             raise ValueError(f"max_items must be at least {FEWEST_POINTS}, got {max_items}")
         self.max_items, self.dependent = max_items, dependent
-        self._batches: list[Residuals] = []
         self._generator = torch.Generator()  # its own, so that training is as it would be without
 
     def _start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -114,7 +114,8 @@ class CalibrationCheck(pl.Callback):
                 "CalibrationCheck needs module.loss to be a KSDLoss of one label an item"
             )
         device = pl_module.device if has_float64(pl_module.device) else "cpu"
-        self._batches, self._generator = [], torch.Generator(device).manual_seed(0)
+        self._generator = torch.Generator(device).manual_seed(0)
+        self._kept = Reservoir(self.max_items, trainer)
 
     def _keep(
         self,
@@ -125,27 +126,21 @@ class CalibrationCheck(pl.Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        count = sum(len(kept.weights) for kept in self._batches) * trainer.world_size
-        if dataloader_idx > 0 or count >= self.max_items:
+        if dataloader_idx > 0:
             return
-        loss = cast(KSDLoss, pl_module.loss)
-        inputs, target, weight, object_id = unpack(batch, loss)
+        loss, loader = cast(KSDLoss, pl_module.loss), evaluation_loaders(trainer)[0]
+        inputs, target, weight, object_id = unpack(batch, loss, loader, batch_idx)
         with trainer.precision_plugin.val_step_context():
             p = loss.density(pl_module(inputs), object_id)
         if not has_float64(target.device):
             p, target, weight, object_id = on_cpu((p, target, weight, object_id))
         items = residuals(p, target, weight, loss.symmetry, object_id, self._generator)
-        self._batches.append(tree_map(Tensor.cpu, items))
+        self._kept.add(items, len(items.weights))
 
     def _report(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        shards = from_all_processes(self._batches) if trainer.world_size > 1 else [self._batches]
-        kept = [batch for shard in shards for batch in shard]
-        if trainer.sanity_checking or not kept:
+        items = self._kept.items()
+        if trainer.sanity_checking or items is None:
             return
-        # A distributed sampler deals the items out in turn, so this puts a series back in order.
-        turns = [torch.arange(sum(len(batch.weights) for batch in shard)) for shard in shards]
-        order = torch.cat(turns).argsort(stable=True)[: self.max_items]
-        items = tree_map(lambda *column: torch.cat(column)[order], *kept)
         if not items.weights.sum().square() > (FEWEST_POINTS - 1e-3) * items.weights.square().sum():
             warnings.warn(
                 "CalibrationCheck has too few labels, or too uneven weights", stacklevel=1

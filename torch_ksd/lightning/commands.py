@@ -1,12 +1,16 @@
 """The commands that run from a YAML config or a checkpoint."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 import yaml
 from jsonargparse import ArgumentParser
-from pytorch_lightning.cli import LightningCLI
+from jsonargparse.typing import PositiveInt
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torch_ksd.lightning.bop import models_info
 from torch_ksd.lightning.callbacks import PredictionWriter
@@ -23,7 +27,25 @@ def _is_plain(value: Any) -> bool:
     return not isinstance(value, str) or not set(value) & set(".:/\\")
 
 
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Puts torch's number of threads back afterwards."""
+    before = torch.get_num_threads()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 class _CLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--threads",
+            type=PositiveInt | None,
+            help="How many threads torch computes on; by default one for each core. If other work "
+            "takes one of those cores, every small operation waits for it, and a run crawls.",
+        )
+
     def _parse_ckpt_path(self) -> None:
         """Take a checkpoint's plain hyperparameters, but never a class or a file that it names."""
         command = self.config.get("subcommand")
@@ -41,8 +63,10 @@ class _CLI(LightningCLI):
             )
 
     def before_instantiate_classes(self) -> None:
-        """A bare `models_info.json` as the loss's symmetry is that of the BOP data set."""
+        """Set the threads. A bare `models_info.json` as a symmetry is the BOP data set's."""
         config, key = self.config[self.subcommand], "model.init_args.loss.init_args.symmetry"
+        if config.get("threads") is not None:
+            torch.set_num_threads(config["threads"])
         root = config.get("data.init_args.root")
         if root is not None and str(config.get(key)) == "models_info.json":
             config[key] = str(models_info(Path(root)) or Path(root, "models/models_info.json"))
@@ -62,6 +86,7 @@ class _CLI(LightningCLI):
             callbacks.append(PredictionWriter())
 
 
+@own_threads()
 def run_trainer(arguments: list[str] | None) -> None:
     """`fit`, `validate`, `test` or `predict`; None takes the arguments from the command line."""
     _CLI(

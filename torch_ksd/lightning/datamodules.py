@@ -8,7 +8,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torch_ksd import data
 from torch_ksd._checks import check_choice
@@ -62,7 +62,14 @@ class InMemoryDataModule(pl.LightningDataModule):
         return self._loader("test")
 
     def predict_dataloader(self) -> DataLoader:
-        return self._loader("test")
+        loader, trainer = self._loader("test"), self.trainer
+        if trainer is None or not 0 < len(loader.sampler) < trainer.world_size:  # type: ignore[arg-type]
+            return loader
+        # Lightning fails if a process gets no item. These repeats are left out of what is written.
+        sampler = DistributedSampler[int](
+            loader.dataset, trainer.world_size, trainer.global_rank, False
+        )
+        return DataLoader(loader.dataset, sampler=sampler, collate_fn=self._collate)
 
 
 class _GeneratedDataModule(InMemoryDataModule):

@@ -11,6 +11,8 @@ from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
+from torch_ksd._files import written_whole
+from torch_ksd.lightning.commands import own_threads
 from torch_ksd.lightning.datamodules import DepthDataModule, InMemoryDataModule, SolidsDataModule
 from torch_ksd.lightning.pose import PoseModule
 from torch_ksd.losses.ksd_loss import KSDLoss
@@ -69,7 +71,8 @@ def _chair(steps: int, folder: Path) -> None:
     images, rotations = (column[:_PANELS] for column in data.tensors("test"))
     with torch.no_grad():
         figure = plot_poses(module.loss.density(module(images)), rotations, images)
-    figure.savefig(folder / "poses.png", dpi=100)
+    with written_whole(folder / "poses.png") as draft:
+        figure.savefig(draft, dpi=100)
     trainer.save_checkpoint(folder / "model.ckpt", weights_only=False)
     module.export(folder / "model.pt")
     print(f"Picture:     {folder / 'poses.png'}")
@@ -90,11 +93,14 @@ def _cube(steps: int, folder: Path) -> None:
     images, _, equivalents = (column[:_MAPS] for column in data.tensors("test"))
     with torch.no_grad():
         figure = plot_modes(module.loss.density(module(images)), equivalents, images)
-    figure.savefig(folder / "modes.png", dpi=100)
+    with written_whole(folder / "modes.png") as draft:
+        figure.savefig(draft, dpi=100)
     print(f"Picture:     {folder / 'modes.png'}")
 
 
+@own_threads()
 def run_demo(max_steps: int, output: Path | None) -> None:
+    torch.set_num_threads(1)  # several would wait for each other whenever one's core is busy
     folder = _unused_folder() if output is None else output
     folder.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)

@@ -22,6 +22,7 @@ from torch_ksd.estimation.mksde import mksde
 from torch_ksd.families.exponential import ExponentialDensity, ExponentialFamily
 from torch_ksd.families.matrix_fisher import MatrixFisher
 from torch_ksd.kernels import Kernel
+from torch_ksd.lightning.batches import counted_once, evaluation_loaders
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.recipes import describe, rebuild
 from torch_ksd.stein.statistics import ksd_squared
@@ -30,7 +31,7 @@ from torch_ksd.stein.statistics import ksd_squared
 class _EstimatorModule(RestorableModule):
     """A batch is points, or `(points, weights)`, or `(points, weights, index)`.
 
-    With the index, points that a distributed sampler repeats are counted once.
+    Points that a distributed sampler repeats, or that have the same index, are counted once.
     """
 
     family: Any
@@ -85,14 +86,20 @@ class _EstimatorModule(RestorableModule):
             else torch.device("cpu")
         )
 
-    def _keep(self, stage: str, batch: Any, loader: int = 0) -> None:
+    def _keep(self, stage: str, batch: Any, place: int, loader: int = 0) -> None:
         if loader > 0:
             raise ValueError("an estimator is evaluated on one dataloader; join the data sets")
         parts = [batch] if isinstance(batch, Tensor) else list(batch)
         if not 1 <= len(parts) <= 3:
             raise TypeError("a batch must be points, (points, weights) or (points, weights, index)")
         parts += [parts[0].new_ones(len(parts[0]))] * (len(parts) == 1)
-        self._batches[stage].append([part.detach().cpu() for part in parts])
+        if len(parts) == 2:
+            trainer = self.trainer
+            source = (
+                trainer.train_dataloader if stage == "train" else evaluation_loaders(trainer)[0]
+            )
+            parts[1] = counted_once(parts[1], parts[1], source, place)
+        self._batches[stage].append([part.detach().to("cpu", copy=True) for part in parts])
 
     def _take(self, stage: str) -> tuple[Tensor, Tensor]:
         shards, self._batches[stage] = from_all_processes(self._batches[stage]), []
@@ -105,15 +112,15 @@ class _EstimatorModule(RestorableModule):
         return x.to(self._place), weights.to(self._place)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        self._keep("train", batch)
+        self._keep("train", batch, batch_idx)
         if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
             self._finish_epoch()  # here, because validation comes before on_train_epoch_end
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._keep("val", batch, dataloader_idx)
+        self._keep("val", batch, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._keep("test", batch, dataloader_idx)
+        self._keep("test", batch, batch_idx, dataloader_idx)
 
     def _finish_epoch(self) -> None:
         x, weights = self._take("train")

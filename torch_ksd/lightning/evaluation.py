@@ -10,7 +10,6 @@ from torchmetrics import MeanMetric, Metric, MetricCollection
 from torch_ksd import metrics
 from torch_ksd._tensors import pad_right
 from torch_ksd.densities.base import Density
-from torch_ksd.families.gaussian import Gaussian
 from torch_ksd.families.matrix_fisher import MatrixFisher
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.manifolds.so import SO
@@ -65,7 +64,7 @@ def set_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
 def _is_cheap(metric: Metric, density: Density) -> bool:
     """Whether a metric applies to this density, and needs no Markov chains for it."""
     if isinstance(metric, metrics.TranslationCoverage):
-        return isinstance(getattr(density, "translation", None), Gaussian)
+        return density.sampled_exactly
     p = orientation_part(density)
     if isinstance(metric, metrics.LogLikelihood):
         return p.exactly_normalised or (isinstance(p, MatrixFisher) and p.sampled_exactly)

@@ -1,8 +1,9 @@
 """Training a backbone with `KSDLoss`."""
 
 import math
+import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from torch_ksd._checks import check_choice
+from torch_ksd._tensors import full_precision
 from torch_ksd.export import Example, Predictor, TopKPredictor, export_model
-from torch_ksd.lightning.batches import unpack, unpack_inputs
+from torch_ksd.lightning.batches import evaluation_loaders, unpack, unpack_inputs
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.evaluation import MeanLoss, label_metrics, set_metrics, update_metrics
+from torch_ksd.losses.half_precision import autocasts_to_float16
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.metrics.base import Update
 from torch_ksd.mixtures.density import warn_if_crowded
@@ -28,6 +31,7 @@ from torch_ksd.vision.normalization import Normalization
 # The tuner stops once the loss is four times its best, which a negative loss is at once. Rotations
 # known to a degree score −13.
 _TUNER_OFFSET = 20.0
+_LEAST_FLOAT16 = 2.0**-24
 
 
 class PoseModule(RestorableModule):
@@ -86,6 +90,7 @@ class PoseModule(RestorableModule):
         for stage in ("val", "test"):
             self._evaluators(stage, 0)
         self._last_output: Tensor | None = None
+        self._plateau: ReduceLROnPlateau | None = None
         self._input_format: Any = None  # an item's shape and dtype, or a dict of them
 
     def predictor(self) -> Predictor:
@@ -100,11 +105,21 @@ class PoseModule(RestorableModule):
 
     def setup(self, stage: str) -> None:
         """Take over an image DataModule's normalisation, unless the weights have their own."""
+        super().setup(stage)
         data = getattr(self.trainer, "datamodule", None)
         if stage == "fit" and not self.input_normalization.is_fitted():
             offered = getattr(data, "normalization", None)
             if isinstance(offered, Normalization):
                 self.input_normalization.load_state_dict(offered.state_dict())
+
+    def _convert(self, convert: Callable[[Any, Any], Any], plugin: Any, batch: Any) -> Any:
+        if isinstance(batch, Mapping) and "inputs" in batch:
+            return {**batch, "inputs": convert(plugin, batch["inputs"])}
+        if isinstance(batch, Sequence):
+            parts = [convert(plugin, batch[0]), *batch[1:]]
+            make: Any = getattr(batch, "_make", type(batch))
+            return make(parts)
+        return convert(plugin, batch)
 
     def _zeros(self, shape: list[int], dtype: torch.dtype) -> Tensor:
         dtype = next(self.parameters()).dtype if dtype.is_floating_point else dtype
@@ -130,7 +145,28 @@ class PoseModule(RestorableModule):
     def forward(self, inputs: Any) -> Tensor:
         """The backbone's raw output."""
         output = self.backbone(self.input_normalization(inputs))
-        return chosen_output(output, self.output_key) if isinstance(output, Mapping) else output
+        output = chosen_output(output, self.output_key) if isinstance(output, Mapping) else output
+        if self.training or not autocasts_to_float16(output) or output.isfinite().all():
+            return output
+        warnings.warn("a batch overflowed in float16, so it is evaluated in float32", stacklevel=1)
+        with full_precision(output):
+            return self(inputs)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """With float16 weights there is no `GradScaler`, so a bad step would spoil them all."""
+        for group in optimizer.param_groups:
+            halves = [
+                p.grad for p in group["params"] if p.grad is not None and p.dtype == torch.half
+            ]
+            vanishes = isinstance(group.get("eps"), float) and group["eps"] < _LEAST_FLOAT16
+            if halves and (vanishes or not all(each.isfinite().all() for each in halves)):
+                cause = (
+                    "the optimiser's eps rounds to zero" if vanishes else "a gradient overflowed"
+                )
+                raise ValueError(
+                    f'with float16 weights, as under precision="16-true", {cause}, and the weights '
+                    'would become NaN. Use precision="16-mixed" or "bf16-mixed"'
+                )
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, target, weight, object_id = unpack(batch, self.loss)
@@ -158,11 +194,16 @@ class PoseModule(RestorableModule):
             density = self.loss.head.density(output.float().nan_to_num())
             warn_if_crowded(float(density.components_in_use.mean()))
 
+    def on_validation_end(self) -> None:
+        trainer = self.trainer
+        if self._plateau is not None and trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._plateau.step(trainer.callback_metrics["val_loss"])
+
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "val", dataloader_idx)
+        self._evaluate(batch, batch_idx, "val", dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "test", dataloader_idx)
+        self._evaluate(batch, batch_idx, "test", dataloader_idx)
 
     def _evaluators(self, stage: str, loader: int) -> list[Any]:
         """The mean loss and the metrics of one loader, which are made on first use."""
@@ -179,8 +220,9 @@ class PoseModule(RestorableModule):
                     self.add_module(name, each if loader == 0 else each.to(self.device))
         return [getattr(self, name) for name in names]
 
-    def _evaluate(self, batch: Any, stage: str, loader: int) -> None:
-        inputs, target, weight, object_id = unpack(batch, self.loss)
+    def _evaluate(self, batch: Any, place: int, stage: str, loader: int) -> None:
+        loaders = evaluation_loaders(self.trainer)
+        inputs, target, weight, object_id = unpack(batch, self.loss, loaders[loader], place)
         mean, metrics, sets = self._evaluators(stage, loader)
         output, updated = self(inputs), {f"{stage}_loss": mean}
         mean.update(self.loss(output, target, weight, object_id), self._mass(target, weight))
@@ -195,13 +237,11 @@ class PoseModule(RestorableModule):
             updated |= update_metrics(
                 metrics, Update(density, target, weight, object_id), equivalents
             )
-        loaders = self.trainer.test_dataloaders if stage == "test" else self.trainer.val_dataloaders
-        several = isinstance(loaders, list | tuple | dict) and len(loaders) > 1
         paths = {id(part): path for path, part in self.named_modules()}
         for name, metric in updated.items():
             options: Any = {"batch_size": len(target), "metric_attribute": paths[id(metric)]}
             self.log(name, metric, prog_bar=metric is mean, **options)
-            if several and loader == 0:  # so that a checkpoint may still monitor val_loss
+            if len(loaders) > 1 and loader == 0:  # so that a checkpoint may still monitor val_loss
                 self.log(name, metric, add_dataloader_idx=False, **options)
 
     def _mass(self, target: Tensor, weight: Tensor | None) -> Tensor | float:
@@ -226,9 +266,14 @@ class PoseModule(RestorableModule):
         by_step = self._make_scheduler is None or isinstance(schedule, OneCycleLR | CyclicLR)
         interval = self.scheduler_interval or ("step" if by_step else "epoch")
         settings: Any = {"scheduler": schedule, "interval": interval}
+        self._plateau = None
         if isinstance(schedule, ReduceLROnPlateau):
             settings["monitor"] = "val_loss" if self.trainer.enable_validation else "train_loss"
-            settings["frequency"] = self.trainer.check_val_every_n_epoch or 1
+            every = self.trainer.check_val_every_n_epoch
+            if every is None and self.trainer.enable_validation:
+                # Epochs then end with no new value, or none yet, so `on_validation_end` steps it.
+                every, self._plateau = sys.maxsize, schedule
+            settings["frequency"] = every or 1
         return {"optimizer": optimizer, "lr_scheduler": settings}
 
     def _cosine(self, optimizer: torch.optim.Optimizer) -> LambdaLR:

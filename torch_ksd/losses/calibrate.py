@@ -14,7 +14,7 @@ from torch_ksd._devices import has_float64, on_cpu
 from torch_ksd._tensors import as_sets, flatten_batch, full_precision, pad_right, spread_over, widen
 from torch_ksd.densities.base import Density
 from torch_ksd.densities.copies import log_prob_of_copies, symmetric_copies
-from torch_ksd.heads.single_label import whitening_metric
+from torch_ksd.densities.peaks import whitening_metric
 from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.losses.readout import Readout
 from torch_ksd.losses.region import conformal_scores

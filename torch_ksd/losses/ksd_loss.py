@@ -19,7 +19,7 @@ from torch_ksd._checks import (
     holds,
     require_tensors,
 )
-from torch_ksd._devices import making_constants, never_waiting
+from torch_ksd._devices import constant, making_constants, never_waiting
 from torch_ksd._public import is_built_in, without
 from torch_ksd._tensors import (
     beyond_autocast,
@@ -31,6 +31,7 @@ from torch_ksd._tensors import (
     widen,
 )
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.offset_axis import AboutOffsetAxis
 from torch_ksd.families.base import Family, no_head
 from torch_ksd.families.matrix_fisher import MatrixFisher
 from torch_ksd.files.symmetries import read_symmetries
@@ -39,6 +40,7 @@ from torch_ksd.heads.single_label import LabelOptions
 from torch_ksd.heads.stencil import flat_stencil
 from torch_ksd.kernels import GaussianKernel, Kernel, check_kernel
 from torch_ksd.losses.calibration import Calibration
+from torch_ksd.losses.half_precision import autocasts_to_float16, warn_if_rounded, without_overflow
 from torch_ksd.losses.readout import Readout, symmetry_table
 from torch_ksd.losses.region import Region
 from torch_ksd.manifolds.fields import killing_fields
@@ -92,8 +94,10 @@ class KSDLoss(Readout):
     >>> loss.density(output).mode.shape
     torch.Size([8, 3, 3])
 
-    The value follows the negative log-likelihood up to a constant, so it may be negative. With
-    `whiten` or `location_weight`, the gradient is not the derivative of the value.
+    By default the value follows the negative log-likelihood up to a constant, so it may be
+    negative, and the gradient is not its derivative. With both `whiten` and `location_weight` off,
+    most heads give the Stein objective itself, which does not rank predictions (`docs/loss.md`).
+    Outputs that overflow in float16 give NaN and a warning, so that a `GradScaler` skips the step.
 
     Args:
         family: A family that has a head (`docs/heads.md`), a callable from raw outputs
@@ -217,9 +221,14 @@ class KSDLoss(Readout):
         if not torch.jit.is_scripting():
             require_tensors(input=input, target=target, weight=weight, object_id=object_id)
             eagerly_async = self.async_checks and not torch.compiler.is_compiling()
+            warn_if_rounded(target)
+            half = input.dtype == torch.float16 or autocasts_to_float16(input)
             with full_precision(input), never_waiting() if eagerly_async else nullcontext():
-                return self._forward(input, target, weight, object_id)
-        value = self._forward(beyond_autocast(input), beyond_autocast(target), weight, object_id)
+                return self._forward(input, target, weight, object_id, half)
+        half = input.dtype == torch.float16
+        value = self._forward(
+            beyond_autocast(input), beyond_autocast(target), weight, object_id, half
+        )
         return value if input.dtype == torch.float64 else value.float()
 
     @torch.jit.unused
@@ -229,8 +238,18 @@ class KSDLoss(Readout):
         `object_id` is needed only when some of the listed objects have a continuous axis.
         """
         with full_precision(input):
-            parameters, batch = self.read_outputs(input, object_id)
-            return self.densities(parameters, self.temperature, batch)
+            # A copy, so that the prediction outlives a buffer that the next batch will fill.
+            parameters, batch = self.read_outputs(input.clone(), object_id)
+            p = self.densities(parameters, self.temperature, batch)
+            if not (self.symmetries.has_offset and p.point_shape == (4, 4)):
+                return p
+            guide = self.head.guide(self.head.prepare(flatten_batch(widen(input), len(batch))))
+            rows = self.symmetries.rows(guide, object_id).expand(len(guide))
+            line = [
+                constant(t, guide)[rows] for t in (self.symmetries.axes, self.symmetries.offsets)
+            ]
+            parts = *line, guide.detach()[:, :3, :3].clone()
+            return AboutOffsetAxis(p, *(t.reshape(*batch, *t.shape[1:]) for t in parts))
 
     @torch.jit.unused
     def region(self, input: Tensor, level: float = 0.9, object_id: Tensor | None = None) -> Region:
@@ -241,7 +260,12 @@ class KSDLoss(Readout):
             return Region(self, parameters, torch.Size(batch), object_id, level)
 
     def _forward(
-        self, input: Tensor, target: Tensor, weight: Tensor | None, object_id: Tensor | None
+        self,
+        input: Tensor,
+        target: Tensor,
+        weight: Tensor | None,
+        object_id: Tensor | None,
+        may_overflow: bool,
     ) -> Tensor:
         batch = self._batch_shape(input, target)
         input, target = widen(input), widen(target)
@@ -252,7 +276,11 @@ class KSDLoss(Readout):
             ignored = pad_right(item_weight == 0, input.dim())
             object_id = self.symmetries.usable_ids(object_id, item_weight)
             input = torch.where(ignored, input.detach().nan_to_num(1.0, 1.0, 1.0), input)
-        check_finite(input, input.dim() - len(batch), "input")
+        taint: Tensor | None = None
+        if may_overflow:
+            input, taint = without_overflow(input, len(batch))
+        else:
+            check_finite(input, input.dim() - len(batch), "input")
         target = self._checked_labels(target, weight, len(batch)).to(input.dtype)
         input = self.head.prepare(flatten_batch(input, len(batch)))
         target = flatten_batch(target, len(batch))
@@ -261,6 +289,8 @@ class KSDLoss(Readout):
             input, target = self._match_symmetry(input, target, object_id)
         losses = self._item_losses(input, target, set_weight)
         losses = losses if len(batch) == 1 else losses.reshape(batch)
+        if taint is not None:
+            losses = losses + taint
         if item_weight is not None:
             losses = losses * item_weight
         if self.reduction == "none":

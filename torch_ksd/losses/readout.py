@@ -1,5 +1,6 @@
 """From a network's raw output to a head's parameters, the same for training and prediction."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -76,7 +77,8 @@ class Readout(nn.Module):
         parameters, rest = self.tempered_parameters(parameters, temperature)
         shape = parameters.shape[:1] if batch is None else torch.Size(batch)
         density = self.head.density(parameters.reshape(*shape, *parameters.shape[1:]))
-        if rest != 1:
-            density = density.tempered(rest)
-            density.batch_shape = shape  # which a user's density with no mode does not know
-        return density
+        if density.batch_shape != shape and type(density).log_prob is Density.log_prob:
+            density = copy.copy(density)  # a user's, which with no mode cannot know these
+            density.batch_shape, density.dtype = shape, parameters.dtype
+            density.device = parameters.device
+        return density if rest == 1 else density.tempered(rest)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_ksd._checks import check_finite, require_tensors
 from torch_ksd._devices import has_float64, on_cpu
 from torch_ksd._tensors import as_sets, full_precision
-from torch_ksd.densities.base import Density, Tempered
+from torch_ksd.densities.base import Density
 from torch_ksd.densities.copies import log_prob_of_copies, symmetric_copies
 from torch_ksd.losses.readout import Readout
 from torch_ksd.manifolds.se import SE
@@ -76,8 +76,9 @@ class Region:
         self._device = parameters.device
         if not has_float64(self._device):
             parameters, object_id = on_cpu((parameters, object_id))
-        self._readout, self._parameters = readout, parameters.detach()
-        self._batch_shape, self._object_id = batch_shape, object_id
+        self._readout, self._parameters = readout, parameters.detach().clone()
+        self._batch_shape = batch_shape
+        self._object_id = None if object_id is None else object_id.clone()
         self._temperature = readout.calibration.temperature
 
     def _density(self, temperature: float) -> Density:
@@ -134,9 +135,7 @@ class Region:
             raise NotImplementedError(
                 f"a region's volume needs a normalising constant, and {q!r} has none"
             )
-        batched = Tempered(q, 1.0)  # a wrapper, as a user's density may not know its batch shape
-        batched.batch_shape = self._parameters.shape[:1]
-        result = mcmc(batched, _DRAWS, generator=generator)
+        result = mcmc(q, _DRAWS, generator=generator)
         return result.points, torch.as_tensor(result.log_normalizer).unsqueeze(1)
 
     @property

@@ -83,6 +83,11 @@ class Geometry(nn.Module):
         steps = step * torch.eye(self.field_count(x), dtype=x.dtype, device=x.device)
         return self.flow(x.unsqueeze(-self.point_ndim - 1), torch.cat([steps, -steps]))
 
+    def stepped(self, x: Tensor, steps: Tensor) -> Tensor:
+        """`neighbours`, with a step `(..., L)` for each point and field."""
+        moves = torch.diag_embed(steps)
+        return self.flow(x.unsqueeze(-self.point_ndim - 1), torch.cat([moves, -moves], -2))
+
     def location_slope(self, mode: Tensor, x: Tensor, gradient: Tensor) -> Tensor:
         """How fast −log p(x) grows, `(..., L)`, as p moves rigidly with `mode` along each field."""
         return self.score(x, gradient)

@@ -20,6 +20,15 @@ def average_about(matrices: Tensor, axis: Tensor) -> Tensor:
     return torch.where((axis != 0).any(-1, keepdim=True), averaged, matrices)
 
 
+def facing_angles(rotations: Tensor, reference: Tensor, axis: Tensor) -> Tensor:
+    """The turns `(..., 1, 1)` about the body's `axis` that bring rotations nearest `reference`."""
+    cross, residual = hat(axis), rotations.mT @ reference
+    return torch.atan2(
+        (residual * cross).sum([-2, -1], keepdim=True),
+        -(residual * (cross @ cross)).sum([-2, -1], keepdim=True),
+    )
+
+
 OneSymmetry = Symmetry | str | Tensor | None
 # A dict may hold names too. Saying so here would make jsonargparse misread a JSON file's path.
 SymmetryLike = OneSymmetry | Sequence[OneSymmetry] | Mapping[int, Symmetry | None]
@@ -63,16 +72,16 @@ class SymmetryTable(nn.Module):
             slots = torch.arange(int(self.orders.max()))
             self.motions = torch.stack([group[slots % len(group)] for group in groups])
             lines = [[e.axis, e.offset] if e.continuous else [[0.0] * 3] * 2 for e in objects]
-            self.axes, offsets = torch.tensor(lines, dtype=torch.float64).unbind(1)
+            self.axes, self.offsets = torch.tensor(lines, dtype=torch.float64).unbind(1)
             # The matrices whose exponentials are the turns about each continuous axis.
-            shifts = -hat(self.axes) @ offsets.unsqueeze(-1)
+            shifts = -hat(self.axes) @ self.offsets.unsqueeze(-1)
             self.twists = pad(torch.cat([hat(self.axes), shifts], -1), [0, 0, 0, 1])
         self.has_axis, self.has_offset = bool(self.axes.any()), bool(shifts.any())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "rotations" in state:
-            state = vars(SymmetryTable(symmetry_of_release_1(state), state["rotations"].shape[-1]))
-        super().__setstate__(state)
+            state = {"symmetry": symmetry_of_release_1(state), "n": state["rotations"].shape[-1]}
+        super().__setstate__(vars(SymmetryTable(state["symmetry"], state["n"])))
 
     def usable_ids(self, object_id: Tensor | None, weight: Tensor | None) -> Tensor | None:
         """`object_id`, with a valid one for each item of weight 0, which may be mere padding."""
@@ -80,6 +89,10 @@ class SymmetryTable(nn.Module):
             return object_id
         present = (weight > 0).reshape(object_id.shape).to(object_id.device)
         return torch.where(present, object_id, constant(self.ids, object_id)[0])
+
+    def matches(self, object_id: Tensor) -> Tensor:
+        """Whether each id is that of each of the table's rows, `(..., rows)`."""
+        return object_id.unsqueeze(-1) == constant(self.ids, object_id)
 
     def rows(self, batch: Tensor, object_id: Tensor | None) -> Tensor:
         """The table's row for each item of the `batch`, or one row for all."""
@@ -94,7 +107,7 @@ class SymmetryTable(nn.Module):
                 f"object_id must hold one integer for each of the {batch.shape[0]} items, "
                 f"got shape {list(object_id.shape)}"
             )
-        matches = object_id.unsqueeze(-1) == constant(self.ids, object_id)
+        matches = self.matches(object_id)
         ok = matches.any(-1)
         if not holds(ok, "object_id is outside the list of symmetries"):
             position, item = first_failure(ok, "object_id")
@@ -123,12 +136,13 @@ class SymmetryTable(nn.Module):
         twist = self._acting_on(labels, self.twists)[rows].unsqueeze(1)
         return labels + labels @ (angles.sin() * twist + (1 - angles.cos()) * (twist @ twist))
 
-    def listed(self, row: int) -> Tensor:
+    def listed(self, row: int, size: int = 0) -> Tensor:
         """All of one object's rotations `(K, N, N)`, with a continuous axis in steps of 1°.
 
-        That is the step of the SYMSOL benchmark's lists of equivalent labels.
+        That is the step of the SYMSOL benchmark's lists of equivalent labels. With the `size` of a
+        pose they are motions.
         """
-        group = self.motions[row, : int(self.orders[row]), : self.n, : self.n]
+        group = self.motions[row, : int(self.orders[row]), : size or self.n, : size or self.n]
         if not self.axes[row].any():
             return group
         angles = torch.arange(360.0).to(group).deg2rad().view(-1, 1, 1)
@@ -140,7 +154,7 @@ class SymmetryTable(nn.Module):
         The copies are `(B, m K, N, N)`, and their log shares `(B, m K)`.
         """
         rows = self.rows(sets, object_id).expand(len(sets))
-        groups = [self.listed(row).to(sets) for row in range(len(self.orders))]
+        groups = [self.listed(row, sets.shape[-1]).to(sets) for row in range(len(self.orders))]
         slots = torch.arange(max(map(len, groups)), device=sets.device)
         orders = sets.new_tensor([len(group) for group in groups])[rows].unsqueeze(-1)
         table = torch.stack([group[slots % len(group)] for group in groups])
@@ -167,12 +181,7 @@ class SymmetryTable(nn.Module):
         labels = labels @ group.gather(1, best[..., None, None].expand_as(labels))
         if not self.has_axis:
             return labels
-        cross = hat(axis).unsqueeze(1)  # zero for objects with no axis
-        residual = labels.detach()[..., :n, :n].mT @ reference.unsqueeze(1)
-        angles = torch.atan2(
-            (residual * cross).sum([-2, -1], keepdim=True),
-            -(residual * (cross @ cross)).sum([-2, -1], keepdim=True),
-        )
+        angles = facing_angles(labels.detach()[..., :n, :n], reference.unsqueeze(1), axis[:, None])
         return self.turned(labels, angles, rows)
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torch_ksd._tensors import as_sets, pad_right
 from torch_ksd.densities.base import Density
+from torch_ksd.densities.peaks import check_modes
 from torch_ksd.manifolds.symmetry_table import SymmetryLike
 from torch_ksd.metrics.base import MeanPoseMetric, Update, read_weight
 from torch_ksd.mixtures.density import StudentMixture, orientation_labels, orientation_part
 from torch_ksd.mixtures.layout import component_space
-from torch_ksd.mixtures.modes import check_modes
 from torch_ksd.mixtures.space import ComponentSpace
 
 _BLOCK = 1 << 21  # pairs of points compared at once
@@ -117,11 +117,7 @@ class TopKAccuracy(_EquivalentsMetric):
         self._identify(k, threshold)
 
     def of_equivalents(self, items: _Equivalents) -> Tensor:
-        p = items.p
-        if isinstance(p, StudentMixture):
-            points = p.modes(self.k).points
-        else:
-            points = p.mode.unsqueeze(len(p.batch_shape))
+        points = items.p.modes(self.k).points
         return items.degrees_to_nearest(items.vectors(points)).amin(1) < self.threshold
 
 

@@ -58,9 +58,8 @@ def read_weight(weight: Tensor | None, batch: torch.Size, x: Tensor) -> Tensor:
 def read_batch(update: Update, symmetries: SymmetryTable) -> PoseBatch:
     """The rotations of predictions and labels in any accepted form, with one batch axis."""
     preds, target, weight, object_id = update
-    if isinstance(preds, RotationTranslation):
-        preds = preds.rotation
     if isinstance(preds, Density):
+        preds = preds.rotation if isinstance(preds, RotationTranslation) else preds
         preds = vars(preds)["F"] if is_rotation_fisher(preds) else preds.mode
     if target.shape[-2:] == (4, 4):
         target = target[..., :3, :3]
@@ -80,6 +79,10 @@ def read_batch(update: Update, symmetries: SymmetryTable) -> PoseBatch:
     rows = symmetries.rows(matrices, object_id)
     matrices = average_about(matrices, symmetries.axis(matrices, rows))
     return PoseBatch(matrices, target.reshape(-1, 3, 3), weight.reshape(-1), rows)
+
+
+def _converted(state: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+    return fn(state) if state.is_floating_point() else state
 
 
 class KeepsPrecision(Metric):
@@ -104,6 +107,8 @@ class KeepsPrecision(Metric):
 
     @torch.inference_mode(False)
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
+        if self._dtype_convert:  # by `set_dtype`, the one call that is meant for the states
+            return super()._apply(lambda state: _converted(state, fn), exclude_state)
         return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
 
     def _identify(self, *settings: object) -> None:
@@ -195,7 +200,7 @@ class MedianPoseMetric(PoseMetric):
 
     def accumulate(self, values: Tensor, weight: Tensor) -> None:
         self.errors.append(values)
-        self.weights.append(weight)
+        self.weights.append(weight.clone())  # as the caller may fill it again
 
     def _sync_dist(self, *args: Any, **kwargs: Any) -> None:
         """Every process sends float32, even one that has seen no items and so knows no dtype."""

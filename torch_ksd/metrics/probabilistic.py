@@ -13,6 +13,7 @@ from torch_ksd.densities.base import Density
 from torch_ksd.families.gaussian import Gaussian
 from torch_ksd.families.matrix_fisher import MatrixFisher
 from torch_ksd.manifolds._rotations import inspect_rotations
+from torch_ksd.manifolds.se import SE
 from torch_ksd.manifolds.symmetry_table import SymmetryLike
 from torch_ksd.metrics.base import (
     MeanPoseMetric,
@@ -24,7 +25,7 @@ from torch_ksd.metrics.base import (
 from torch_ksd.mixtures.density import StudentMixture, orientation_labels, orientation_part
 from torch_ksd.sampling.mcmc import mcmc
 
-_DRAWS = 256  # which make each item's level noisy, but the share of items hardly notices
+DRAWS = 256  # which make each item's level noisy, but the share of items hardly notices
 
 
 def checked_levels(levels: float | Sequence[float]) -> Tensor:
@@ -48,15 +49,15 @@ def _log_prob(p: Density, x: Tensor) -> Tensor:
 def _credible_level(p: Density, x: Tensor) -> Tensor:
     """The probability of the points that are likelier than each of `x` `(*batch, K, *point)`."""
     if isinstance(p, StudentMixture):
-        return p.credible_level(x, _DRAWS)
+        return p.credible_level(x, DRAWS)
     if isinstance(p, Gaussian):
         return p.credible_level(x)
-    draws = p.sample(_DRAWS, torch.Generator(p.device).manual_seed(0))
+    draws = p.sample(DRAWS, torch.Generator(p.device).manual_seed(0))
     points = p.fields.inspect(
         torch.cat([draws, x.to(draws)], len(p.batch_shape)).to(p.chain_dtype)
     )[0]
-    drawn, own = p.unnormalized_log_prob(points).tensor_split([_DRAWS], -1)
-    return 1 - torch.searchsorted(drawn.sort(-1).values, own.contiguous(), right=True) / _DRAWS
+    drawn, own = p.unnormalized_log_prob(points).tensor_split([DRAWS], -1)
+    return 1 - torch.searchsorted(drawn.sort(-1).values, own.contiguous(), right=True) / DRAWS
 
 
 class _DensityMetric(MeanPoseMetric):
@@ -82,8 +83,14 @@ class _DensityMetric(MeanPoseMetric):
         values = self.of_density(p, copies.view(*p.batch_shape, *copies.shape[1:]), log_shares)
         return values.masked_fill(weight.flatten() == 0, 0), weight.flatten()
 
+    translation = False  # whether a pose is judged whole
+
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
         preds, target = update.preds, update.target
+        if self.translation:
+            if not (isinstance(preds, Density) and isinstance(preds.manifold, SE)):
+                raise ValueError("translation=True needs densities of poses, on SE(N)")
+            return self._measure_density(preds, update)
         rotation = orientation_part(preds) if isinstance(preds, Density) else preds
         if isinstance(rotation, Density) and not is_rotation_fisher(rotation):
             return self._measure_density(rotation, update)
@@ -133,7 +140,7 @@ class Coverage(_DensityMetric):
 
 
 class LogLikelihood(_DensityMetric):
-    """The mean normalised log-density of the labels, in nats; for poses, of their rotations.
+    """The mean normalised log-density of the labels, in nats.
 
     `volume` is that of SO(3): with 1 a uniform prediction scores 0, and with π², the other
     convention in use, −2.289. A symmetric object's density is averaged over its group. Spheres and
@@ -143,18 +150,25 @@ class LogLikelihood(_DensityMetric):
     Args:
         volume: The volume that SO(3) is given.
         symmetry: The objects' symmetries, as for `KSDLoss`.
+        translation: Whether a pose's translation counts, in the labels' unit of length. By default
+            only its rotation does.
     """
 
     higher_is_better = True
 
     def __init__(
-        self, volume: float = 1.0, *, symmetry: SymmetryLike = None, **kwargs: Any
+        self,
+        volume: float = 1.0,
+        *,
+        symmetry: SymmetryLike = None,
+        translation: bool = False,
+        **kwargs: Any,
     ) -> None:
         if not 0 < volume < math.inf:
             raise ValueError(f"volume must be positive and finite, got {volume}")
         super().__init__(symmetry, **kwargs)
-        self.volume = volume
-        self._identify(volume)
+        self.volume, self.translation = volume, translation
+        self._identify(volume, translation)
 
     def values(self, batch: PoseBatch) -> Tensor:
         copies, log_shares = self.symmetries.copies(batch.target, batch.rows)

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import geoopt
+import torch
 from torch import Tensor
 
 from torch_ksd._tensors import widen
 from torch_ksd.densities.base import Density
 from torch_ksd.families.gaussian import Gaussian
-from torch_ksd.families.rotation_translation import RotationTranslation
 from torch_ksd.manifolds.fields import killing_fields
 from torch_ksd.manifolds.se import split_pose
 from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
 from torch_ksd.metrics.base import MeanPoseMetric, MedianPoseMetric, PoseMetric, Update, read_weight
-from torch_ksd.metrics.probabilistic import checked_levels
+from torch_ksd.metrics.probabilistic import DRAWS, checked_levels
 
 _FIELDS = killing_fields(geoopt.Euclidean(ndim=1))
 
@@ -74,7 +74,10 @@ class MedianTranslationError(_TranslationError, MedianPoseMetric):
 
 
 class TranslationCoverage(MeanPoseMetric):
-    """The share of true translations inside the predicted Gaussian's ellipsoid of each level.
+    """The share of true translations inside the predicted ellipsoid of each level.
+
+    For a prediction that is not Gaussian, such as a mixture, the ellipsoids have the mean and the
+    covariance of its draws, and each holds its level's share of them.
 
     Args:
         levels: The mass of the regions, such as 0.9, or several such.
@@ -91,8 +94,22 @@ class TranslationCoverage(MeanPoseMetric):
 
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
         preds = update.preds
-        if not (isinstance(preds, RotationTranslation) and isinstance(preds.translation, Gaussian)):
-            raise TypeError("preds must be a RotationTranslation whose translation is Gaussian")
+        if not isinstance(preds, Density):
+            raise TypeError("TranslationCoverage needs densities: pass loss.density(output)")
         _, true, weight = _translations(update, self.symmetries)
-        level = preds.translation.credible_level(true).flatten()
+        if isinstance(part := getattr(preds, "translation", None), Gaussian):
+            level = part.credible_level(true).flatten()
+        else:
+            level = self._level_among_draws(preds, true.reshape(-1, 1, 3), update.object_id)
         return level <= self.levels.to(level).unsqueeze(-1), weight.flatten()
+
+    def _level_among_draws(self, p: Density, true: Tensor, object_id: Tensor | None) -> Tensor:
+        """Half of the draws shape the ellipsoids, so that the label is just like the other half."""
+        draws = p.sample(2 * DRAWS, torch.Generator(p.device).manual_seed(0))
+        draws, modes = draws.reshape(-1, 2 * DRAWS, 4, 4), p.mode.reshape(-1, 4, 4)
+        draws = self.symmetries.nearest(draws, modes, self.symmetries.rows(modes, object_id))
+        shaping, ranked = split_pose(draws.double())[1].chunk(2, 1)
+        mean = shaping.mean(1, keepdim=True)
+        ellipsoids = Gaussian(mean[:, 0], (shaping - mean).mT @ (shaping - mean) / DRAWS)
+        own = ellipsoids.unnormalized_log_prob(true.double())
+        return (ellipsoids.unnormalized_log_prob(ranked) > own).to(true).mean(1)

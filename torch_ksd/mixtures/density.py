@@ -10,12 +10,11 @@ from torch import Tensor
 
 from torch_ksd._tensors import full_precision
 from torch_ksd.densities.base import Density, needs_float64
-from torch_ksd.families.rotation_translation import RotationTranslation
-from torch_ksd.heads.base import Modes
+from torch_ksd.densities.peaks import Modes, check_modes
 from torch_ksd.manifolds.se import SE
 from torch_ksd.manifolds.so import SO
 from torch_ksd.mixtures.layout import component_space
-from torch_ksd.mixtures.modes import ModeFinder, check_modes
+from torch_ksd.mixtures.modes import ModeFinder
 from torch_ksd.mixtures.poses import Poses, rotation_part
 from torch_ksd.mixtures.space import Components, ComponentSpace
 
@@ -152,15 +151,20 @@ class StudentMixture(Density):
     def modes(self, k: int, separation: float = 15.0) -> Modes:
         """The `k` heaviest distinct modes. Peaks within `separation` degrees count as one.
 
-        A ring of equally likely poses has no one peak, and comes out as a few points on it.
+        A ring of equally likely poses has no one peak, and comes out as a few arcs.
         """
         check_modes(k, separation)
         finder = ModeFinder(self.space)
         with full_precision(self.parts.centres):
-            blocks = self._blocks(self.parts.df.shape[1] + 8 * k)  # a mode takes some 8 numbers
+            blocks = self._blocks(min(self.parts.df.shape[1], 128) + k)
             found = [finder(parts, k, separation) for _, parts in blocks]
             x, masses, covariances = (torch.cat(column) for column in zip(*found, strict=True))
             return Modes._make(map(self._batched, (self.space.points(x), masses, covariances)))
+
+    def tempered(self, temperature: float) -> "StudentMixture":
+        """Each component is widened, and keeps its weight."""
+        parts = self.parts._replace(roots=self.parts.roots / temperature**0.5)
+        return StudentMixture(self.manifold, parts, self.batch_shape, self.space)
 
     @cached_property
     def mode(self) -> Tensor:
@@ -204,8 +208,7 @@ class StudentMixture(Density):
         return torch.cat(values)
 
     @torch.no_grad()
-    def _draw_component(self, x: Tensor, generator: torch.Generator | None) -> "StudentMixture":
-        """For one point each, the component that it came from, drawn from its posterior."""
+    def component_of(self, x: Tensor, generator: torch.Generator | None) -> "StudentMixture":
         vectors = self._by_density(self.space.vectors(x.to(self.dtype)), 1)[0]
         terms = next(self._log_terms(self.parts, vectors))[..., 0]
         chosen = torch.multinomial(terms.softmax(1), 1, generator=generator)
@@ -217,14 +220,12 @@ class StudentMixture(Density):
 
 def orientation_part(p: Density) -> Density:
     """The marginal of the rotation, for a built-in density of poses; otherwise `p` itself."""
-    if isinstance(p, RotationTranslation | StudentMixture) and isinstance(p.manifold, SE):
-        return p.rotation
-    return p
+    return getattr(p, "rotation", p) if isinstance(p.manifold, SE) else p
 
 
 def orientation_labels(p: Density, target: Tensor, symmetric: bool) -> Tensor:
     """The labels for an `orientation_part`: a pose's rotation. Only those take a symmetry."""
-    if symmetric and not isinstance(p.manifold, SO):
+    if symmetric and not isinstance(p.manifold, SO | SE):
         raise ValueError(f"symmetry needs rotations or poses, not {p.fields.space}")
     poses = isinstance(p.manifold, SO) and target.shape[-2:] == (p.manifold.n + 1,) * 2
     return target[..., :-1, :-1] if poses else target

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from torch_ksd._tensors import identity_like, normal_like
 from torch_ksd.families.von_mises_fisher import direction
-from torch_ksd.mixtures.space import Components, ComponentSpace, bounded_root, log_projective_mean
+from torch_ksd.mixtures.space import (
+    Components,
+    ComponentSpace,
+    bounded_root,
+    log_projective_mean,
+    with_offset,
+)
 from torch_ksd.sampling.rejection import rejection_sample
 
 
@@ -23,19 +29,19 @@ class _Directions(ComponentSpace):
     def offsets(self, x: Tensor, centres: Tensor) -> Tensor:
         frame = self.frame(x)
         # The nudge gives an exact antipode, which has no direction, the first that there is.
-        along = (centres.unsqueeze(1) @ frame.mT).add((frame @ frame.mT).sum(-2, True), alpha=1e-12)
+        along = (frame * centres.unsqueeze(-2)).sum(-1).add((frame @ frame.mT).sum(-1), alpha=1e-12)
         sin = torch.linalg.vector_norm(along, dim=-1, keepdim=True).clamp_min(1e-18)
-        return along * (torch.atan2(sin, self.cosines(x, centres).unsqueeze(-1)) / sin)
+        return along * (torch.atan2(sin, (x * centres).sum(-1, keepdim=True)) / sin)
 
     def whiteners(self, centres: Tensor, roots: Tensor) -> Tensor:
         return roots * identity_like(centres)
 
-    def covariance(self, x: Tensor, shares: Tensor, parts: Components) -> Tensor:
+    def second_moments(self, x: Tensor, parts: Components) -> Tensor:
         # ν/(ν − 2)/κ, capped as the von Mises-Fisher and von Mises heads cap theirs.
-        precision = parts.roots[..., 0, 0].square() * (parts.df - 2) / parts.df
-        variance = shares @ (1 / (precision + self.dimension / 4)).unsqueeze(-1)
-        frame = self.frame(x)
-        return variance.unsqueeze(-1) * frame @ frame.mT
+        precision = parts.roots.square() * ((parts.df - 2) / parts.df)[..., None, None]
+        frame, damping = self.frame(x), self.dimension / 4
+        covariance = frame @ frame.mT / (precision + damping)
+        return with_offset(covariance, self.offsets(x, parts.centres), damping * covariance)
 
     def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """By rejection from (1 + δ/ν)^−d: uniform points, shrunk in the stereographic plane."""

@@ -11,7 +11,8 @@ from torch.nn.functional import logsigmoid, pad
 from torch_ksd._checks import check_finite
 from torch_ksd._devices import constant, making_constants
 from torch_ksd._public import without
-from torch_ksd.heads.base import Head, Modes
+from torch_ksd.densities.peaks import Modes
+from torch_ksd.heads.base import Head
 from torch_ksd.heads.built_in import refuse_items
 from torch_ksd.heads.single_label import LabelOptions, with_gradient_of
 from torch_ksd.manifolds.so import SO
@@ -96,7 +97,8 @@ class MixtureHead(Head):
     def covariance(self, input: Tensor, mode: Tensor) -> Tensor:
         """That of the whole mixture about `mode`, so it is large wherever there are other modes."""
         parts, x = self.layout.components(input.detach()), self.space.vectors(mode).unsqueeze(1)
-        return self.finder.second_moment(x, parts.log_weights.exp().unsqueeze(1), parts)[:, 0]
+        moments = self.space.second_moments(x.expand_as(parts.centres), parts)
+        return (parts.log_weights.exp()[..., None, None] * moments).sum(1)
 
     def guide(self, input: Tensor) -> Tensor:
         """The free component's centre, so that it learns a symmetric object as one head would."""

@@ -101,6 +101,8 @@ class Layout(nn.Module):
         gate, logits = self.table(input)[:, 0].split([1, self.count], 1)
         log_weights = torch.cat([logsigmoid(gate), logsigmoid(-gate) + logits.log_softmax(1)], 1)
         centres, roots = self.read_first(input, self.columns)
+        if input.shape[1] >= self.size + 3:  # as the labels were turned that they learnt from
+            centres = self.space.facing(centres, self.axis(input))
         if input.shape[1] - self.size in (1, 4):
             roots = roots * input[:, -1, None, None, None].rsqrt()
         return Components(

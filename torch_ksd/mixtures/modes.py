@@ -1,23 +1,24 @@
-"""The distinct modes of a mixture. Several components usually share each one."""
+"""The distinct modes of a mixture. Several components usually share each one.
+
+A mode is a group of components. Its mass is their total weight, and its covariance is their second
+moment about its point, so draws from the mixture bear out both. The best component leads the first
+mode, and claims those that are close to it or whose bulk covers it. The best of those that are left
+leads the next, and so on. Only a leader can claim, so a chain of peaks does not become one mode.
+
+A component that is far wider than the leader that claims it is background, and part of no mode.
+"""
 
 import math
 
 import torch
 from torch import Tensor, nn
 
-from torch_ksd.heads.base import Modes
+from torch_ksd.densities.peaks import Modes
 from torch_ksd.mixtures.space import Components, ComponentSpace
 
 
-def check_modes(k: int, separation: float) -> None:
-    if isinstance(k, bool) or not isinstance(k, int) or k < 1:
-        raise ValueError(f"k must be a whole number of modes, at least 1; got {k!r}")
-    if not 0 < separation <= 180:
-        raise ValueError(f"separation is in degrees, above 0 and up to 180; got {separation}")
-
-
 class ModeFinder(nn.Module):
-    """Picks a leading component for each mode, shares out the rest, and averages each group.
+    """Groups the components into modes, and averages each group.
 
     The average is a better prediction than the density's very highest point, which is set by
     whichever component is most over-confident.
@@ -29,47 +30,93 @@ class ModeFinder(nn.Module):
 
     def forward(self, parts: Components, k: int, separation: float) -> Modes:
         """`Modes` whose points are vectors. Peaks within `separation` degrees count as one."""
-        angle = math.radians(separation)
-        whiteners = self.space.whiteners(parts.centres, parts.roots)
-        distances = self.space.distances(whiteners, parts.centres, parts.centres)
-        # Components are ranked by roughly their mass within `separation` of their centre, so
-        # that a flat one, which only stands for outliers, does not lead however heavy it is.
+        angle, count = math.radians(separation), parts.df.shape[1]
+        rank = self._rank(parts, angle)
+        order = (rank - _tie_breaker(rank)).argsort(1, descending=True)
+        log_weights, rank = parts.log_weights.gather(1, order), rank.gather(1, order)
+        roots = _rows(parts.roots.flatten(2), order).view_as(parts.roots)
+        parts = Components(
+            log_weights, _rows(parts.centres, order), roots, parts.df.gather(1, order)
+        )
+        leaders, distances, belongs = self._groups(parts, angle)
+
+        weights = log_weights.exp() * belongs
+        masses = torch.zeros_like(weights).scatter_add(1, leaders, weights)
+        chosen = (masses * (-_tie_breaker(masses)).exp()).topk(min(k, count)).indices
+        chosen = nn.functional.pad(chosen, [0, k - chosen.shape[1]])
+        masses = nn.functional.pad(masses.topk(min(k, count)).values, [0, k - min(k, count)])
+        chosen = torch.where(masses > 0, chosen, chosen[:, :1])
+        outside = (leaders.unsqueeze(1) != chosen.unsqueeze(2)) | ~belongs.unsqueeze(1)
+
+        # A member counts for less once it is some three standard deviations from its leader.
+        pulls = (rank - (9 + distances).log()).unsqueeze(1).masked_fill(outside, -math.inf)
+        steps = pulls.softmax(2) @ self.space.offsets(_rows(parts.centres, leaders), parts.centres)
+        x = _rows(parts.centres, chosen)
+        x = self.space.project(x + (steps.unsqueeze(2) @ self.space.frame(x)).squeeze(2))
+
+        shares = log_weights.unsqueeze(1).masked_fill(outside, -math.inf).softmax(2)
+        moments = self.space.second_moments(_rows(x, shares.argmax(1)), parts)
+        return Modes(x, masses, (shares @ moments.flatten(2)).unflatten(2, moments.shape[2:]))
+
+    def _rank(self, parts: Components, angle: float) -> Tensor:
+        """Roughly the logarithm of each component's mass within `angle` of its centre.
+
+        So a flat one, which only stands for outliers, does not lead however heavy it is.
+        """
         ball = math.log(self.space.ball_volume(angle))
         widths = self.space.log_volumes(parts.roots, parts.df) - ball
         rank = parts.log_weights - nn.functional.softplus(widths)
         # The free component has learnt from all labels, and the others from a few each. Counting
         # it ten times over gives better predictions on poses that training did not show.
-        rank = torch.cat([rank[:, :1] + math.log(10), rank[:, 1:]], 1)
-        shares = self._shares(parts, distances, rank, angle)
+        return torch.cat([rank[:, :1] + math.log(10), rank[:, 1:]], 1)
 
-        masses = (parts.log_weights.exp().unsqueeze(1) @ shares).squeeze(1)
-        leaders = (masses * (-_tie_breaker(masses)).exp()).topk(min(k, masses.shape[1])).indices
-        masses = nn.functional.pad(masses.topk(leaders.shape[1]).values, [0, k - leaders.shape[1]])
-        leaders = nn.functional.pad(leaders, [0, k - leaders.shape[1]])
-        leaders = torch.where(masses > 0, leaders, leaders[:, :1])
+    def _groups(self, parts: Components, angle: float) -> tuple[Tensor, Tensor, Tensor]:
+        """For components in the order of their rank, three tensors `(B, N)`.
 
-        # A member counts for less once it is some three standard deviations from its leader.
-        members = _rows(shares.mT, leaders) / (9 + _rows(distances, leaders))
-        members = (members.log() + rank.unsqueeze(1)).softmax(2)
-        x = _rows(parts.centres, leaders)
-        step = members.unsqueeze(2) @ self.space.offsets(x, parts.centres) @ self.space.frame(x)
-        x = self.space.project(x + step.squeeze(2))
-        return Modes(x, masses, self.second_moment(x, members, parts))
+        They are each one's leader, its squared Mahalanobis distance to that leader, and whether it
+        belongs to the leader's mode and not to the background.
+        """
+        space, centres, count = self.space, parts.centres, parts.df.shape[1]
+        whiteners = space.whiteners(centres, parts.roots)
+        log_widths = space.log_normalizers(parts.roots, parts.df) / space.dimension
+        # One that fills half of every angle's range has no peak to speak of.
+        flat = space.log_volumes(parts.roots, parts.df) > space.angles * math.log(0.5)
+        places, leads = torch.arange(count, device=centres.device), log_widths[:, :0]
+        found: list[Tensor] = []
+        step = max(16, 60_000 // (count * space.dimension))  # rows at once: 240 kB an item
+        for start in range(0, count, step):
+            end = min(start + step, count)
+            own, better = centres[:, start:end], centres[:, :end]
+            distances = space.distances(whiteners[:, start:end], own, better)
+            # The pieces of one peak differ in width by less than a factor of four.
+            wider = log_widths[:, start:end, None] > log_widths[:, None, :end] + math.log(4)
+            # A wide hump is a mode of its own, even if a narrow peak stands on its flank.
+            covers = (distances < 9) & (~wider | flat[:, start:end, None])
+            claims = covers | space.close(own, parts.roots[:, start:end], better, angle)
+            claims = claims & (places[:end] < places[start:end, None])
+            leads = torch.cat([leads, _unclaimed(claims.to(leads.dtype), leads)], 1)
+            # Each joins the nearest leader that claims it, and one of its own width if it can.
+            offered = (claims | (places[:end] == places[start:end, None])) & (leads[:, None] > 0)
+            costs = (distances.log1p() + 100.0 * wider).masked_fill(~offered, math.inf)
+            found.append(costs.argmin(2))
+        leaders = torch.cat(found, 1)
+        residuals = (whiteners * (_rows(centres, leaders) - centres).unsqueeze(2)).sum(3)
+        belongs = log_widths <= log_widths.gather(1, leaders) + math.log(4)
+        return leaders, residuals.square().sum(2), belongs
 
-    def second_moment(self, x: Tensor, shares: Tensor, parts: Components) -> Tensor:
-        """The covariance about each of x `(B, k, D)`, of components with `shares` `(B, k, N)`."""
-        offsets = self.space.offsets(x, parts.centres)
-        scatter = (shares.unsqueeze(-1) * offsets).mT @ offsets
-        return scatter + self.space.covariance(x, shares, parts)
 
-    def _shares(self, parts: Components, distances: Tensor, rank: Tensor, angle: float) -> Tensor:
-        """The share `(B, N, N)` of each component that belongs to the mode that another leads."""
-        place = (rank - _tie_breaker(rank)).argsort(1, descending=True).argsort(1)
-        # A component leads unless a better one is close, or within three standard deviations.
-        close = self.space.cosines(parts.centres, parts.centres) > math.cos(angle)
-        follows = ((close | (distances < 9)) & (place.unsqueeze(1) < place.unsqueeze(2))).any(2)
-        prior = rank.masked_fill(follows, -math.inf).unsqueeze(1)
-        return (self.space.log_kernels(distances, parts.df.unsqueeze(-1)) + prior).softmax(2)
+def _unclaimed(claims: Tensor, earlier: Tensor) -> Tensor:
+    """1 for each of n components that no leader claims, and else 0: `(B, n)`.
+
+    `claims` `(B, n, m + n)` says who would claim whom, and `earlier` `(B, m)` which of those before
+    them lead. Each round settles one more link of a chain of claims. After an even number, what is
+    still unsettled leads, so a chain of over twelve falling peaks is split finely and never merged.
+    """
+    before, among = claims.split([earlier.shape[1], claims.shape[1]], 2)
+    leads = free = (1 - (before * earlier.unsqueeze(1)).sum(2, keepdim=True)).relu()
+    for _ in range(12):
+        leads = torch.baddbmm(free, among, leads, alpha=-1).relu()
+    return leads.squeeze(2)
 
 
 def _tie_breaker(values: Tensor) -> Tensor:

@@ -54,8 +54,13 @@ class Poses(ComponentSpace):
         return _block_diagonal(self.rotations.frame(x[..., :4]), identity_like(x[..., 4:]))
 
     def offsets(self, x: Tensor, centres: Tensor) -> Tensor:
-        shifts = centres[:, None, :, 4:] - x[:, :, None, 4:]
-        return torch.cat([self.rotations.offsets(x[..., :4], centres[..., :4]), shifts], -1)
+        turns = self.rotations.offsets(x[..., :4], centres[..., :4])
+        return torch.cat([turns, centres[..., 4:] - x[..., 4:]], -1)
+
+    def close(self, centres: Tensor, roots: Tensor, x: Tensor, angle: float) -> Tensor:
+        """The translations must also agree, to within three of the component's deviations."""
+        shifts = self.distances(roots[..., 3:, 3:].mT, centres[..., 4:], x[..., 4:])
+        return (self.cosines(centres, x) > math.cos(angle)) & (shifts < 9)
 
     def project(self, x: Tensor) -> Tensor:
         return torch.cat([self.rotations.project(x[..., :4]), x[..., 4:]], -1)
@@ -75,11 +80,13 @@ class Poses(ComponentSpace):
         log_roots = roots.diagonal(0, -2, -1)[..., 3:].log().sum(-1)
         return self.log_volumes(roots, df) + student - log_roots
 
-    def covariance(self, x: Tensor, shares: Tensor, parts: Components) -> Tensor:
+    def second_moments(self, x: Tensor, parts: Components) -> Tensor:
         inverse = lower_inverse(parts.roots[..., 3:, 3:])
         own = (parts.df / (parts.df - 2))[..., None, None] * inverse.mT @ inverse
-        angles = self.rotations.covariance(x[..., :4], shares, rotation_part(parts))
-        return _block_diagonal(angles, (shares @ own.flatten(2)).unflatten(-1, [3, 3]))
+        angles = self.rotations.second_moments(x[..., :4], rotation_part(parts))
+        turn, shift = self.offsets(x, parts.centres).unsqueeze(-1).chunk(2, -2)
+        upper = torch.cat([angles, turn * shift.mT], -1)
+        return torch.cat([upper, torch.cat([shift * turn.mT, own + shift * shift.mT], -1)], -2)
 
     def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         """Given the rotation, the translation is Student's t with ν + 3 degrees of freedom."""
@@ -114,6 +121,9 @@ class Poses(ComponentSpace):
     def free_to_turn(self, roots: Tensor, axis: Tensor) -> Tensor:
         turn = self.rotations.free_to_turn(roots[..., :3, :3], axis)
         return _block_diagonal(turn, roots[..., 3:, 3:])
+
+    def facing(self, centres: Tensor, axis: Tensor) -> Tensor:
+        return torch.cat([self.rotations.facing(centres[..., :4], axis), centres[..., 4:]], -1)
 
     def stein_terms(
         self, centres: Tensor, roots: Tensor, x: Tensor, whiten: bool

@@ -12,8 +12,15 @@ from torch import Tensor
 from torch_ksd._devices import constant
 from torch_ksd._tensors import identity_like
 from torch_ksd.families.student_fisher import draw_student_quaternions
+from torch_ksd.manifolds._rotations import hat
 from torch_ksd.manifolds.quaternions import rotation_forms
-from torch_ksd.mixtures.space import Components, ComponentSpace, bounded_root, log_projective_mean
+from torch_ksd.mixtures.space import (
+    Components,
+    ComponentSpace,
+    bounded_root,
+    log_projective_mean,
+    with_offset,
+)
 
 
 def _right_products() -> Tensor:
@@ -90,8 +97,8 @@ class Rotations(ComponentSpace):
         return self._axes(x) / 2
 
     def offsets(self, x: Tensor, centres: Tensor) -> Tensor:
-        cos = (x @ centres.mT).unsqueeze(-1)
-        along = centres.unsqueeze(1) @ self._axes(x).mT
+        cos = (x * centres).sum(-1, keepdim=True)
+        along = (self._axes(x) * centres.unsqueeze(-2)).sum(-1)
         sin = torch.linalg.vector_norm(along, dim=-1, keepdim=True).clamp_min(1e-12)
         return torch.where(cos < 0, -along, along) * (2 * torch.atan2(sin, cos.abs()) / sin)
 
@@ -110,10 +117,16 @@ class Rotations(ComponentSpace):
         moment = log_projective_mean(1 + b1, b1 + b2, b2 + b3, df) - ((df + 1) / 2).log()
         return b3.log() / 2 + moment
 
-    def covariance(self, x: Tensor, shares: Tensor, parts: Components) -> Tensor:
+    def second_moments(self, x: Tensor, parts: Components) -> Tensor:
+        # The precision is carried to x by the Jacobian of the exponential map.
+        offsets = self.offsets(x, parts.centres)
+        angle = torch.linalg.vector_norm(offsets, dim=-1)[..., None, None].clamp_min(1e-6)
+        cross = hat(offsets) / angle
+        bent = (1 - angle.cos()) / angle * cross + (1 - angle.sin() / angle) * (cross @ cross)
         # ν/(ν − 2) Λ⁻¹, capped at the 2 rad² that `Predictor` gives a flat density.
-        scale = (2 * (parts.df - 2) / parts.df).sqrt()[..., None, None]
-        return (shares @ _damped_inverse(scale * parts.roots).flatten(2)).unflatten(-1, [3, 3]) * 2
+        roots = (2 * (parts.df - 2) / parts.df).sqrt()[..., None, None] * parts.roots
+        flatness = _damped_inverse(roots + bent @ roots)
+        return with_offset(2 * flatness, offsets, flatness)
 
     def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
         precisions, axes = torch.linalg.eigh(parts.roots @ parts.roots.mT)
@@ -161,6 +174,13 @@ class Rotations(ComponentSpace):
         across = identity_like(roots) - axis * axis.mT
         size = torch.linalg.vector_norm(across @ roots, dim=[-2, -1], keepdim=True) / math.sqrt(2)
         return torch.where((axis != 0).any(-2, keepdim=True), size * across, roots)
+
+    def facing(self, centres: Tensor, axis: Tensor) -> Tensor:
+        # A centre's copies form a great circle of quaternions, onto which the first is projected.
+        across, first = (axis[:, None, :, None] * self._axes(centres)).sum(2), centres[:, :1]
+        cos, sin = (centres * first).sum(2, keepdim=True), (across * first).sum(2, keepdim=True)
+        nudge = torch.where(cos < 0, -1e-6, 1e-6)  # for a circle that is half a turn away
+        return self.project((cos + nudge) * centres + sin * across)
 
     def _metric(self, roots: Tensor) -> Tensor:
         """W = (Λ + c I)⁻¹, with c = 1 + a share of tr Λ.

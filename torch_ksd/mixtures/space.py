@@ -9,6 +9,7 @@ Mahalanobis distance δ near c. The component's density is Student's t,
 Shapes are for B mixtures of N components. Everything but sampling runs in TorchScript and float32.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,7 @@ class ComponentSpace(nn.Module):
     def __init__(self, point_shape: list[int], dimension: int, width: int) -> None:
         super().__init__()
         self.point_shape, self.dimension, self.width = point_shape, dimension, width
+        self.angles = min(dimension, 3)  # the dimensions that are no translation
 
     # Points
 
@@ -58,8 +60,12 @@ class ComponentSpace(nn.Module):
         raise NotImplementedError
 
     def offsets(self, x: Tensor, centres: Tensor) -> Tensor:
-        """The coordinates `(B, k, N, f)` of each centre, seen from each of `x` `(B, k, D)`."""
+        """The coordinates `(B, N, f)` of each centre, seen from its own `x` `(B, N, D)`."""
         raise NotImplementedError
+
+    def close(self, centres: Tensor, roots: Tensor, x: Tensor, angle: float) -> Tensor:
+        """Whether each component lies within `angle` radians of each of `x`, `(B, N, n)`."""
+        return self.cosines(centres, x) > math.cos(angle)
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest vector that stands for a point."""
@@ -83,8 +89,8 @@ class ComponentSpace(nn.Module):
         """The same over the whole space, which for a pose includes the translation."""
         return self.log_volumes(roots, df)
 
-    def covariance(self, x: Tensor, shares: Tensor, parts: Components) -> Tensor:
-        """The components' own covariances, averaged by `shares` `(B, k, N)`, in the frames at x."""
+    def second_moments(self, x: Tensor, parts: Components) -> Tensor:
+        """Each component's second moment `(B, N, f, f)` about its own `x` `(B, N, D)`."""
         raise NotImplementedError
 
     def draw(self, parts: Components, chosen: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -125,6 +131,10 @@ class ComponentSpace(nn.Module):
         """The roots of components that ignore turns about `axis` `(B, 3)`, where it is not zero."""
         return roots
 
+    def facing(self, centres: Tensor, axis: Tensor) -> Tensor:
+        """The centres `(B, N, D)`, each turned about `axis` to lie nearest to the first."""
+        return centres
+
     def stein_terms(
         self, centres: Tensor, roots: Tensor, x: Tensor, whiten: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -157,3 +167,14 @@ def log_projective_mean(e1: Tensor, e2: Tensor, e3: Tensor, df: Tensor) -> Tenso
     and the moment on the right is the coefficient of t^n times n!/(D/2)_n, a polynomial in B.
     """
     return torch.where(df == 3, e1 / 2, (5 / 16 * e1 * e1 - 3 / 4 * e2) * e1 + e3 / 2).log()
+
+
+def with_offset(covariance: Tensor, offset: Tensor, flatness: Tensor) -> Tensor:
+    """A component's second moment about a point from which its centre has this `offset`.
+
+    `flatness` is the covariance as a share of a uniform density's. Where that is 1 the centre means
+    nothing, and its square takes the offset away there while it spares every narrow component.
+    """
+    offset = offset.unsqueeze(-1)
+    offset = offset - flatness @ (flatness @ offset)
+    return covariance + offset * offset.mT

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_ksd._tensors import spread_over
 from torch_ksd.densities.base import Density
 from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
-from torch_ksd.mixtures.density import StudentMixture, orientation_labels, orientation_part
+from torch_ksd.mixtures.density import orientation_labels, orientation_part
 from torch_ksd.plots.views import View, whole_view
 
 # The map follows this oblique frame of the object. An object's own axes are usually those of its
@@ -97,9 +97,7 @@ def plot_modes(
     view, draws = whole_view(p.manifold, p.point_shape), p.sample(_DRAWS, generator)
     count = len(draws)
     truth = None if target is None else _true_poses(p, target, symmetry, object_id)
-    points, masses = p.mode.unsqueeze(1), torch.ones(count, 1)
-    if isinstance(p, StudentMixture):
-        points, masses, _ = p.modes(_MOST_MODES)
+    points, masses, _ = p.modes(_MOST_MODES)
     columns = min(count, _COLUMNS)
     rows, widths = math.ceil(count / columns), [4] if images is None else [1, 4]
     figure = Figure(
