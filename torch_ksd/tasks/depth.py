@@ -32,6 +32,11 @@ def depth_images(
     and Gaussian noise of standard deviation 0.03, which is small beside the step of at least 0.2
     from background to surface.
 
+    A rotation takes the object's frame to the camera's, in which x points right, y up, and z
+    towards the viewer. That is OpenGL's frame; for OpenCV's and BOP's, with y down, multiply by
+    diag(1, −1, −1) from the left. The view is orthographic, and lengths are in the unit of
+    `points`: an image spans −1 to 1, and a pixel holds 0.6 + 0.4 z of the nearest point, or else 0.
+
     >>> images, rotations = tk.data.depth_images(tk.data.shape_points("chair"), 5)
     >>> images.shape, rotations.shape
     (torch.Size([5, 1, 24, 24]), torch.Size([5, 3, 3]))
@@ -42,6 +47,11 @@ def depth_images(
         size: The side of the square images, in pixels.
         generator: The source of random numbers; by default torch's global one.
     """
+    if not (reach := float(points.norm(dim=-1).max())) <= 1.01:  # the margin is for rounding
+        raise ValueError(
+            f"points must lie in the unit ball, but reach {reach:g} from the origin; centre and "
+            "scale them, as mesh_points does"
+        )
     rotations = uniform_rotations(count, generator)
     images = render_depth(points, rotations, size)
     centre = size * torch.rand(count, 2, 1, generator=generator)

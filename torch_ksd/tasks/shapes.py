@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
 import math
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.files.text import decode, read_bytes
+from torch_ksd.files.meshes import read_mesh
 
 if TYPE_CHECKING:
     import trimesh
@@ -70,24 +68,17 @@ def shape_points(name: str = "chair", count: int = 4096) -> Tensor:
     raise ValueError(f'the built-in objects are "chair" and "table", got {name!r}')
 
 
-def _check_complete(text: str, path: Path) -> None:
-    """Refuse an OFF or PLY file that is cut short, of which trimesh would load a part."""
-    if header := re.match(r"\w*OFF\s*(\d+)\s(\d+).*\n", text):
-        declared = int(header[1]) + int(header[2])
-    elif header := re.match(r"ply\n.*?end_header\n", text, re.DOTALL):
-        declared = sum(map(int, re.findall(r"^element \w+ (\d+)", header[0], re.MULTILINE)))
-    else:
-        return
-    if (found := text.count("\n", header.end())) < declared:
-        raise ValueError(f"{path} is cut short: it declares {declared} rows and has {found}")
-
-
 def mesh_points(path: str | Path, count: int = 4096) -> Tensor:
     r"""`count` surface points of an OFF, OBJ, PLY or STL mesh, fitted into the unit ball.
 
-    The points have shape `(count, 3)`, are uniform by area, and are the same on every call. A
-    binary STL file is recognised by its length: an 84-byte header, which ends with the number of
-    triangles, and 50 bytes for each.
+    The points have shape `(count, 3)`, are uniform by area, and are the same on every call. A file
+    with no faces is a point cloud: they are then drawn from its finite points, which repeat if
+    there are too few. A file that is cut short, or holds surfaces that are not polygons, is
+    refused.
+
+    The axes are the file's own, and `depth_images` shows them with y up. The file's origin and unit
+    are not kept: the origin is the middle of the points' bounding box, and the unit is the distance
+    from there to the furthest point.
 
     >>> from pathlib import Path
     >>> _ = Path("triangle.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3")
@@ -100,26 +91,13 @@ def mesh_points(path: str | Path, count: int = 4096) -> Tensor:
     """
     import trimesh
 
-    path = Path(path)
-    kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("off", "obj", "ply", "stl"):
-        raise ValueError(f"{path}: a mesh must be an .off, .obj, .ply or .stl file")
-    raw = read_bytes(path)
-    binary = b"format binary" in raw[:100] or (
-        kind == "stl" and len(raw) == 84 + 50 * int.from_bytes(raw[80:84], "little")
-    )
-    if not binary:
-        lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
-        text = "".join(f"{line}\n" for line in lines if line and not line.startswith("#"))
-        _check_complete(text, path)
-        raw = text.encode("ascii", errors="replace")
-    try:
-        mesh = trimesh.load_mesh(
-            io.BytesIO(raw), file_type=kind, process=False, skip_materials=True
-        )
-        area = mesh.area
-    except Exception as error:  # trimesh's parsers raise whatever their input happens to trip
-        raise ValueError(f"{path} is not a readable {kind.upper()} mesh: {error}") from error
-    if not np.isfinite(area) or area <= 0:
-        raise ValueError(f"{path} has no surface: no faces, or vertices that are not finite")
+    if count < 2:
+        raise ValueError(f"count must be at least 2 for the points to have a size, got {count}")
+    vertices, faces, _ = read_mesh(Path(path))
+    if len(faces) == 0 and (vertices != vertices[:1]).any():
+        chosen = np.resize(np.random.default_rng(0).permutation(len(vertices)), count)
+        return _into_unit_ball(torch.from_numpy(vertices[chosen]))
+    mesh = trimesh.Trimesh(vertices, faces, process=False)
+    if not 0 < mesh.area < np.inf:
+        raise ValueError(f"{path} has no surface: neither faces with an area, nor distinct points")
     return _into_unit_ball(_surface_points(mesh, count))
