@@ -1,4 +1,4 @@
-"""Loading arrays from NumPy, PyTorch, MATLAB and JSON files, without letting a file run code."""
+"""Loading arrays from NumPy, PyTorch, MATLAB, JSON and YAML files, which may run no code."""
 
 import io
 import json
@@ -11,12 +11,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import yaml
 from torch import Tensor
 
 from torch_ksd.files.layouts import candidates, names_translations
 from torch_ksd.files.text import MAX_BYTES, decode, read_bytes
 
-SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".json", ".mat")
+TEXT_SUFFIXES = (".json", ".yml", ".yaml")
+SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *TEXT_SUFFIXES)
+
+
+class _PlainYaml(yaml.CBaseLoader if yaml.__with_libyaml__ else yaml.BaseLoader):  # type: ignore[misc]
+    """Leaves scalars as text for `as_tensor`, since YAML's own rules take the id 010 for 8."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[str, Any]:
+        return _dict_without_duplicates(self.construct_pairs(node, deep))
 
 
 def load(path: Path) -> Any:
@@ -25,10 +34,12 @@ def load(path: Path) -> Any:
     A file that begins with `PK` is a zip archive, and the size limit applies to it unpacked too.
     """
     kind, raw = path.suffix.lower(), read_bytes(path)
-    text = decode(raw, path) if kind == ".json" else ""
+    text = decode(raw, path) if kind in TEXT_SUFFIXES else ""
     try:
         if kind == ".json":
             return json.loads(text, object_pairs_hook=_dict_without_duplicates)
+        if kind in TEXT_SUFFIXES:
+            return yaml.load(text, _PlainYaml)
         if kind == ".mat":
             return _matlab(raw)
         if raw.startswith(b"PK"):
@@ -39,6 +50,8 @@ def load(path: Path) -> Any:
             return torch.load(io.BytesIO(raw), "cpu", weights_only=True)
         content = np.load(io.BytesIO(raw), allow_pickle=False)
         return content if isinstance(content, np.ndarray) else dict(content)
+    except yaml.YAMLError as error:  # whose message gives the line below its first
+        raise ValueError(f"{path} is not valid YAML: {error}") from None
     except Exception as error:  # each loader raises whatever a wrong file happens to trip
         pickled = re.search("pickl", f"{type(error).__name__} {error}", re.IGNORECASE)
         cause = (
