@@ -21,7 +21,9 @@ def read_mesh(path: Path) -> Mesh:
     kind = path.suffix.lower()
     if kind not in _READERS:
         raise ValueError(f"{path}: a mesh must be an .off, .obj, .ply or .stl file")
+    if not (raw := read_bytes(path)).strip():
+        raise ValueError(f"{path} is empty")
     try:
-        return triangulated(_READERS[kind](read_bytes(path), path))
+        return triangulated(_READERS[kind](raw, path))
     except MeshError as error:
         raise ValueError(f"{path} is not a readable {kind[1:].upper()} mesh: {error}") from None

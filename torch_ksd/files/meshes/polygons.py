@@ -41,7 +41,9 @@ def runs(starts: np.ndarray, sizes: np.ndarray, step: int = 1) -> np.ndarray:
 def triangulated(found: Polygons) -> Mesh:
     """Faces of fewer than three corners have no area, and are left out."""
     vertices, sizes, corners = found.vertices.astype(np.float64), found.sizes, found.corners
-    finite = np.isfinite(vertices).all(1)
+    if len(vertices) == 0:
+        raise MeshError("it has no surface, and no vertices")
+    finite = np.asarray(np.isfinite(vertices).all(1))
     if len(sizes) == 0:  # a depth camera writes NaN where it saw nothing
         colours = None if found.colours is None else found.colours[finite]
         return Mesh(vertices[finite], np.empty((0, 3), np.int64), colours)
