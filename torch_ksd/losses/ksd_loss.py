@@ -34,7 +34,8 @@ from torch_ksd.densities.base import Density
 from torch_ksd.densities.offset_axis import AboutOffsetAxis
 from torch_ksd.families.base import Family, no_head
 from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.files.symmetries import read_symmetries
+from torch_ksd.files.arrays import TEXT_SUFFIXES
+from torch_ksd.files.symmetries import usable_symmetries
 from torch_ksd.heads.base import Head
 from torch_ksd.heads.single_label import LabelOptions
 from torch_ksd.heads.stencil import flat_stencil
@@ -114,7 +115,7 @@ class KSDLoss(Readout):
         location_weight: The weight of the likelihood's gradient in the location, which pulls
             back predictions that are half a turn off. It is not part of the KSD.
         symmetry: A `Symmetry`, a group's name or its matrices; or a list or a dict of them (None
-            for no symmetry), which `object_id` indexes; or the path of a `.json` file for
+            for no symmetry), which `object_id` indexes; or the path of a file for
             `read_symmetries`. The copy of each label that is nearest to the prediction is scored.
         reduction: `"mean"` (Σ w ℓ / Σ w), `"sum"` (Σ w ℓ) or `"none"` (w ℓ).
         async_checks: Whether never to wait for the device. Bad input then fails an assertion on the
@@ -151,8 +152,8 @@ class KSDLoss(Readout):
         check_kernel(kernel)
         if kernel is not None and kernel.scales is not None and smoothing is not None:
             raise ValueError("a kernel's scales apply to sets of labels only, with smoothing=None")
-        if isinstance(symmetry, str | Path) and str(symmetry).lower().endswith(".json"):
-            symmetry = read_symmetries(symmetry)
+        if isinstance(symmetry, str | Path) and str(symmetry).lower().endswith(TEXT_SUFFIXES):
+            symmetry = usable_symmetries(symmetry)
         head = _make_head(family, manifold)
         if manifold is not None and killing_fields(manifold).space != head.fields.space:
             raise ValueError(f"the head is on {head.fields.space}, but manifold is {manifold!r}")
