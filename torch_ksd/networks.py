@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_ksd._backbones import FeatureMap
 from torch_ksd._extras import require_extra
 
 __all__ = ["MLP", "ConvNet", "PhotoNet", "Pretrained"]
@@ -131,11 +133,13 @@ class PhotoNet(nn.Module):
 
 
 class Pretrained(nn.Module):
-    """An image model of `transformers`, with a top. It needs the extra `torch_ksd[pretrained]`.
+    """An image model of `transformers`, with a top. It needs the extra `pretrained`.
 
-    The top is fully connected. It reads the model's last features, pooled to 2 × 2 places, since a
-    pose shows in where things are. A transformer's patches must form a square. Give it images
-    normalised as the model was trained, which for most is `normalize="imagenet"` in the DataModule.
+    To install that, run `pip install ".[pretrained]"` in a clone. The top is fully connected. It
+    reads the model's last features, pooled to 2 × 2 places, since a pose shows in where things are.
+    The model is run once to learn their layout, and is refused if they form no fixed map of the
+    image. Give it images normalised as the model was trained, which for most is
+    `normalize="imagenet"` in the DataModule.
 
     Args:
         name: On the Hugging Face hub, or a folder. No code is taken from there.
@@ -153,14 +157,24 @@ class Pretrained(nn.Module):
     ) -> None:
         super().__init__()
         transformers = require_extra("pretrained", "transformers", "a pretrained backbone")
-        self.model = transformers.AutoModel.from_pretrained(name, trust_remote_code=False)
-        if self.model.main_input_name != "pixel_values":
+        model = transformers.AutoModel.from_pretrained(
+            name, trust_remote_code=False, dtype=torch.get_default_dtype()
+        )
+        if model.main_input_name != "pixel_values":  # such as CLIP, which reads texts too
+            model = getattr(model, "vision_model", None)
+        if model is None:
             raise ValueError(f"{name} is not a model of images")
-        config, self.freeze = self.model.config, freeze
-        width = getattr(config, "hidden_size", None) or config.hidden_sizes[-1]
-        self.top = _dense([4 * width, *hidden], out_features, norm=True)
+        self.model, self.freeze, self._map = model, freeze, FeatureMap(model, name)
+        self.top = _dense([4 * self._map.width, *hidden], out_features, norm=True)
         self.model.requires_grad_(not freeze)
         self.train()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_map": None}  # a pickle names only public classes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._map = FeatureMap(self.model, self.model.name_or_path)
 
     def train(self, mode: bool = True) -> "Pretrained":
         super().train(mode)
@@ -168,10 +182,9 @@ class Pretrained(nn.Module):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        features = self.model(pixel_values=x).last_hidden_state
-        if features.dim() == 3:  # the patches are the last tokens
-            side = int(x.shape[-1]) // self.model.config.patch_size
-            features = features[:, -side * side :].mT.unflatten(-1, (side, side))
-        half = (int(features.shape[-1]) + 1) // 2
-        pooled = nn.functional.avg_pool2d(features, half, max(int(features.shape[-1]) - half, 1))
+        _check_channels(x, self._map.channels)
+        features = self._map(self.model, x)
+        sides = [int(side) for side in features.shape[-2:]]
+        halves = [(side + 1) // 2 for side in sides]  # the halves of an odd side share its middle
+        pooled = nn.functional.avg_pool2d(features, halves, [max(side // 2, 1) for side in sides])
         return self.top(pooled.expand(-1, -1, 2, 2).flatten(1))
