@@ -16,7 +16,9 @@ from tests.test_cli import _work_in, fit  # noqa: F401
 from torch_ksd.cli import main
 from torch_ksd.lightning import BOPDataModule, PoseModule
 
-pytestmark = pytest.mark.filterwarnings("ignore:LightningCLI's args parameter")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:LightningCLI's args parameter", "ignore:the test split cannot"
+)
 K = torch.tensor([[300.0, 0, 170], [0, 320, 110], [0, 0, 1]], dtype=torch.float64)
 FLIP = tk.make_pose(diag(-1, -1, 1), diag(20, 0, 0)[0])  # a half turn about x = 10, y = 0
 INFO = {
@@ -85,7 +87,7 @@ def test_hidden_objects_are_left_out_and_absent_images_are_refused_or_counted(ro
     assert [len(rows) for rows in BOPDataModule(root).rows.values()] == [26, 3, 11]
     (root / "test/000002/rgb/000002.png").unlink()
     with pytest.raises(FileNotFoundError, match=r"000002\.png is listed .* skip_missing"):
-        BOPDataModule(root)
+        BOPDataModule(root).test_dataloader()
     data = BOPDataModule(root, skip_missing=True)
     assert (len(data.missing), len(data.rows["test"])) == (1, 8)
     alone = BOPDataModule(root, "test", skip_missing=True)

@@ -53,7 +53,10 @@ class ImageDataModule(InMemoryDataModule):
         workers: int,
         normalize: bool | str,
         augment: Augmentation | bool,
+        white: float | None,
     ) -> None:
+        if white is not None and not 0 < white < torch.inf:
+            raise ValueError(f"white must be positive, got {white}")
         if channels not in (1, 3) or size < 1:
             raise ValueError(
                 f"channels must be 1 or 3, and image_size positive; got {channels} and {size}"
@@ -62,10 +65,8 @@ class ImageDataModule(InMemoryDataModule):
         if normalize == "imagenet" and channels != 3:
             raise ValueError('normalize="imagenet" needs three channels')
         self.image_size, self.channels, self.num_workers = size, channels, workers
-        self.normalize, self.augment = (
-            normalize,
-            Augmentation() if augment is True else augment or None,
-        )
+        self.normalize, self.white = normalize, white
+        self.augment = Augmentation() if augment is True else augment or None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"trainer": None}  # which a loader's worker has no use for

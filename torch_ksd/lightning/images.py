@@ -1,6 +1,7 @@
 """The DataModule of a user's own images, with a file of their labels."""
 
 import re
+import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,10 @@ from torch_ksd.manifolds.so import SO
 from torch_ksd.vision.augmentation import Augmentation
 
 _MOST_KEPT = 1 << 27  # numbers: images that fit in 512 MiB are decoded once
+# Whether each format's poses go from the camera's frame, rather than to it. The tools that write
+# these formats measure on the stored pixels, whatever an EXIF tag says.
+_TO_WORLD = {"bop": False, "colmap": False}
+_TO_WORLD |= dict.fromkeys(["tum", "euroc", "kitti", "g2o", "nerf"], True)
 
 
 class PoseImageDataModule(ImageDataModule, LabelledFiles):
@@ -50,7 +55,9 @@ class PoseImageDataModule(ImageDataModule, LabelledFiles):
             `PoseModule` keeps that with its weights, so its exported model too takes images from 0
             to 1.
         augment: An `Augmentation` of the training images, or True for the default one.
-        white: In images of more than 8 bits, the value that becomes 1.
+        white: In images of more than 8 bits, the stored value that becomes 1.
+        upright: Whether images are turned by their EXIF tags. By default they are, unless the
+            labels are cameras' poses, such as COLMAP's, which are of the pixels as stored.
     """
 
     def __init__(
@@ -75,19 +82,28 @@ class PoseImageDataModule(ImageDataModule, LabelledFiles):
         normalize: bool | str = False,
         augment: Augmentation | bool = False,
         white: float | None = None,
+        upright: bool | None = None,
     ) -> None:
         super().__init__(batch_size)
-        self._set_up_images(image_size, channels, num_workers, normalize, augment)
-        if white is not None and not 0 < white < np.inf:
-            raise ValueError(f"white must be positive, got {white}")
-        self.white, inputs = white, [] if image_column is None else [image_column]
+        self._set_up_images(image_size, channels, num_workers, normalize, augment, white)
+        inputs = [] if image_column is None else [image_column]
         fractions = val_fraction, test_fraction, shuffle, seed
         columns = object_column, group_column, split_column
         labelled = self._read([path, val_path, test_path], inputs, options, fractions, columns)
         self.files = [image for file in labelled for image in _images_of(file, image_column, root)]
+        found = labelled[0].found
+        kind = "nerf" if "transform_matrix" in found.description else found.format
+        self.upright = kind not in (*_TO_WORLD, "posenet") if upright is None else upright
+        turns = self.augment if self.augment is not None and self.augment.turn else None
+        if turns and _TO_WORLD.get(kind, turns.inverse) != turns.inverse:
+            warnings.warn(
+                f"the poses of a {kind} file need an augmentation with inverse={_TO_WORLD[kind]}, "
+                "or else they are turned on the wrong side",
+                stacklevel=2,
+            )
         turnable = isinstance(self.manifold, SO | SE | geoopt.Sphere | geoopt.Stiefel)
         spatial = self.labels.shape[1] == 3 + isinstance(self.manifold, SE)
-        if self.augment is not None and self.augment.turn and not (turnable and spatial):
+        if turns and not (turnable and spatial):
             raise ValueError(
                 "only rotations, poses, frames and directions in space can be turned with their "
                 "image: set the augmentation's turn to 0"
@@ -96,11 +112,11 @@ class PoseImageDataModule(ImageDataModule, LabelledFiles):
     def _image(self, row: int) -> Tensor:
         source = self.files[row]
         if isinstance(source, Path):
-            image = open_image(source, self.channels, self.white)
+            planes = open_image(source, self.channels, self.white, self.upright)
         else:
-            image = Image.fromarray(source).convert("RGB" if self.channels == 3 else "L")
-        square = ImageOps.pad(image, (self.image_size,) * 2, Image.Resampling.BILINEAR)
-        return as_pixels(square, self.channels)
+            planes = [Image.fromarray(source).convert("RGB" if self.channels == 3 else "L")]
+        shape, bilinear = (self.image_size,) * 2, Image.Resampling.BILINEAR
+        return as_pixels([ImageOps.pad(plane, shape, bilinear) for plane in planes], self.channels)
 
     @cached_property
     def _kept(self) -> dict[int, Tensor]:

@@ -12,7 +12,7 @@ from torch_ksd.files.side_columns import SideColumns
 from torch_ksd.files.validation import Points
 from torch_ksd.lightning.datamodules import InMemoryDataModule
 from torch_ksd.lightning.points import read_announced
-from torch_ksd.lightning.splits import SPLITS, by_fractions, by_names
+from torch_ksd.lightning.splits import SPLITS, by_fractions, by_names, warn_of_absent
 
 
 class LabelFile(NamedTuple):
@@ -82,10 +82,13 @@ class LabelledFiles(InMemoryDataModule):
             rows = np.arange(len(files[0].found.points))
             groups = rows if group_column is None else files[0].column(group_column)
             val, test = (0.0 if paths[i + 1] else fractions[i] for i in (0, 1))
-            first = by_fractions(groups, val, test, *fractions[2:])
+            objects = None if self.object_ids is None else self.object_ids[: len(rows)]
+            first = by_fractions(groups, val, test, *fractions[2:], objects)
         rest = [torch.full((len(f.found.points),), i) for i, f in given.items() if i > 0]
         places = torch.cat([first, *rest])
         self.rows = {split: (places == i).nonzero()[:, 0] for i, split in enumerate(SPLITS)}
+        if self.object_ids is not None:
+            warn_of_absent(self.object_ids, self.rows["train"], "train")
         return files
 
     def _labelled(self, inputs: Tensor, labels: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
@@ -107,6 +110,7 @@ class PoseTableDataModule(LabelledFiles):
             keeps a time series from leaking into its test split.
         batch_size: The number of items in a batch.
         object_column: Holds each row's `object_id`, which then follows a weight of 1 in a batch.
+            Where the fractions would leave an object out of a split, they apply to each object.
         group_column: Rows that agree in it, as those of one video do, go into the same split. The
             fractions are then of the groups.
         split_column: Holds `train`, `val` or `test`, in place of the fractions.

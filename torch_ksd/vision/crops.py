@@ -105,6 +105,10 @@ class Crop(NamedTuple):
 
     def cut(self, image: Image.Image, size: int) -> Image.Image:
         """One crop of a Pillow `image`. It is drawn at the image's own resolution, and reduced."""
+        if image.mode.startswith("I;"):  # Pillow would interpolate each of the two bytes alone
+            image = image.convert("F")
+        elif image.mode in ("1", "P"):  # and these not at all
+            image = image.convert("L" if image.mode == "1" else "RGB")
         factor = min(max(math.ceil(2 * self.K[0, 0] / self.focal / size), 1), 8)
         half, focal = size * factor / 2, self.focal.item()
         rays = self.K.new_tensor([[1 / half, 0, -1], [0, 1 / half, -1], [0, 0, focal]])
