@@ -1,4 +1,4 @@
-# As images.yaml, on a frozen DINOv2. It needs `pip install "torch_ksd[pretrained]"`.
+# As images.yaml, on a frozen DINOv2. It needs `pip install ".[pretrained]"`, run in the clone.
 # Labels must take the object's frame to the camera's (x right, y down), or else change `augment`.
 seed_everything: 0
 threads: 1  # more are faster on idle cores, but wait for each other on busy ones

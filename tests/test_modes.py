@@ -19,7 +19,7 @@ POSES = tk.SE(3, 50.0)
 
 
 def peaks(*rows, df=7.0):
-    """One mixture of rows (weight, rotation vector, scales in degrees[, translation, its scale])."""
+    """A mixture of rows (weight, rotation vector, scales in degrees[, translation, its scale])."""
     weights, turns, scales, *shifts = zip(*rows, strict=True)
     centres = torch.tensor(Rotation.from_rotvec(turns, degrees=True).as_quat(scalar_first=True))
     roots = [diag(*(3 * [s] if isinstance(s, int | float) else s)).deg2rad() for s in scales]

@@ -1,6 +1,7 @@
 """DataModules of unlabelled points, for the estimators."""
 
 import inspect
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,12 @@ class PointsDataModule(InMemoryDataModule):
         if self.weights.shape != (len(self.points),):
             raise ValueError(f"weights must have shape ({len(self.points)},)")
         order = torch.randperm(len(self.points), generator=torch.Generator().manual_seed(seed))
-        self.held_out = order < round(val_fraction * len(order))
+        held = round(val_fraction * len(order))
+        if val_fraction > 0 and held == 0:
+            warnings.warn(
+                f"val_fraction {val_fraction} of {len(order)} points holds out none", stacklevel=2
+            )
+        self.held_out = order < held
 
     def _build(self, split: str) -> tuple[Tensor, ...]:
         index = (self.held_out != (split == "train")).nonzero()[:, 0]
