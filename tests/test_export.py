@@ -220,7 +220,7 @@ def test_a_backbone_that_cannot_be_scripted_is_traced_and_checked(tmp_path):
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
-    with pytest.raises(ImportError, match=r"torch_ksd\[onnx\]"):
+    with pytest.raises(ImportError, match=r"\.\[onnx\]"):
         tk.export_model(tk.Predictor(nn.Identity()), tmp_path / "model.onnx", torch.zeros(1, 9))
 
 

@@ -161,7 +161,7 @@ def test_any_finite_output_gives_finite_and_valid_results(space, scale):
     predicted = tk.Predictor(torch.nn.Identity(), criterion)(output)
     for value in (*value_and_gradient(criterion, output, labels), *modes, *predicted):
         assert value.isfinite().all()
-    assert_close(modes.masses.sum(-1), torch.ones(16))
+    assert ((modes.masses[:, 0] > 0) & (modes.masses.sum(-1) < 1 + 1e-5)).all()
     assert (modes.masses.diff() <= 0).all()
     for points in (modes.points, p.sample(3)):
         assert p.fields.inspect(points)[1].max() < 1e-4

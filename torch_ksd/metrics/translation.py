@@ -97,7 +97,8 @@ class TranslationCoverage(MeanPoseMetric):
         if not isinstance(preds, Density):
             raise TypeError("TranslationCoverage needs densities: pass loss.density(output)")
         _, true, weight = _translations(update, self.symmetries)
-        if isinstance(part := getattr(preds, "translation", None), Gaussian):
+        part = getattr(preds, "translation", None)
+        if isinstance(part, Gaussian) and not self.symmetries.has_offset:
             level = part.credible_level(true).flatten()
         else:
             level = self._level_among_draws(preds, true.reshape(-1, 1, 3), update.object_id)

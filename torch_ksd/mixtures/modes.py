@@ -76,23 +76,23 @@ class ModeFinder(nn.Module):
         They are each one's leader, its squared Mahalanobis distance to that leader, and whether it
         belongs to the leader's mode and not to the background.
         """
-        space, centres, count = self.space, parts.centres, parts.df.shape[1]
-        whiteners = space.whiteners(centres, parts.roots)
-        log_widths = space.log_normalizers(parts.roots, parts.df) / space.dimension
+        centres, count = parts.centres, parts.df.shape[1]
+        whiteners = self.space.whiteners(centres, parts.roots)
+        log_widths = self.space.log_normalizers(parts.roots, parts.df) / self.space.dimension
         # One that fills half of every angle's range has no peak to speak of.
-        flat = space.log_volumes(parts.roots, parts.df) > space.angles * math.log(0.5)
+        flat = self.space.log_volumes(parts.roots, parts.df) > self.space.angles * math.log(0.5)
         places, leads = torch.arange(count, device=centres.device), log_widths[:, :0]
         found: list[Tensor] = []
-        step = max(16, 60_000 // (count * space.dimension))  # rows at once: 240 kB an item
+        step = max(16, 60_000 // (count * self.space.dimension))  # rows at once: 240 kB an item
         for start in range(0, count, step):
             end = min(start + step, count)
             own, better = centres[:, start:end], centres[:, :end]
-            distances = space.distances(whiteners[:, start:end], own, better)
+            distances = self.space.distances(whiteners[:, start:end], own, better)
             # The pieces of one peak differ in width by less than a factor of four.
             wider = log_widths[:, start:end, None] > log_widths[:, None, :end] + math.log(4)
             # A wide hump is a mode of its own, even if a narrow peak stands on its flank.
             covers = (distances < 9) & (~wider | flat[:, start:end, None])
-            claims = covers | space.close(own, parts.roots[:, start:end], better, angle)
+            claims = covers | self.space.close(own, parts.roots[:, start:end], better, angle)
             claims = claims & (places[:end] < places[start:end, None])
             leads = torch.cat([leads, _unclaimed(claims.to(leads.dtype), leads)], 1)
             # Each joins the nearest leader that claims it, and one of its own width if it can.
