@@ -160,8 +160,9 @@ def test_an_array_of_positions_joins_the_rotations_unless_those_are_asked_for(tm
 
 
 def test_options_may_agree_with_the_names_but_not_contradict_them(tmp_path):
-    for order in ("xyzw", "wxyz"):
-        assert_reads_as(read(tmp_path, TABLES["named quaternions"][0], order=order), R)
+    assert_reads_as(read(tmp_path, TABLES["named quaternions"][0], order="xyzw"), R)
+    with pytest.warns(UserWarning, match='not as order="wxyz"'):
+        assert_reads_as(read(tmp_path, TABLES["named quaternions"][0], order="wxyz"), R)
     for order in ("ZYX", "xyz"):
         assert_reads_as(read(tmp_path, TABLES["roll, pitch and yaw"][0], order=order), R)
     assert_reads_as(read(tmp_path, TABLES["named poses"][0], format="quaternion"), R)

@@ -1,6 +1,7 @@
 """The arguments of `torch-ksd analyze`. They import no torch, so that `--help` answers at once."""
 
 import argparse
+import math
 from pathlib import Path
 
 
@@ -68,8 +69,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--align",
-        choices=("rigid", "scale"),
-        help="first fit the file's world frame to the truth's",
+        choices=("rigid", "scale", "body", "body-scale"),
+        help="first fit the file's world frame to the truth's; with body, its body frame too",
+    )
+    group.add_argument(
+        "--invert",
+        choices=("file", "truth", "both"),
+        help="invert these poses, as from world-to-camera to camera-to-world",
+    )
+    group.add_argument(
+        "--scale", type=float, metavar="FACTOR", help="of the file's lengths, as 0.001 from mm to m"
     )
     group = parser.add_argument_group("reading, where the file leaves a doubt")
     group.add_argument("--format", metavar="NAME", help="such as tum, colmap, quaternion or euler")
@@ -82,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--order", help="wxyz or xyzw; row or column; Euler axes such as ZYX")
     group.add_argument("--unit", choices=("degrees", "radians"))
     group.add_argument("--time-unit", metavar="UNIT", help="s, ms, us, ns, min, h or days")
-    group.add_argument("--key", help="the array or the sheet to take from a file that has several")
+    group.add_argument("--key", help="the array, sheet or STAR block, if the file has several")
     group.add_argument(
         "--where",
         type=_condition,
@@ -98,13 +107,15 @@ def check(options: argparse.Namespace) -> None:
     """Refuse options that contradict each other."""
     if options.against is None and options.relative is not None:
         raise ValueError("--relative and --no-relative need --against")
-    for name in ("symmetries", "align", "match", "time_offset"):
+    for name in ("symmetries", "align", "match", "time_offset", "invert", "scale"):
         if options.against is None and getattr(options, name):
             raise ValueError(f"--{name.replace('_', '-')} needs --against")
     if options.counts is not None and (options.against is not None or options.dependent):
         raise ValueError(
             "--counts is for binned data, which suit neither --against nor --dependent"
         )
+    if options.scale is not None and not 0 < options.scale < math.inf:
+        raise ValueError(f"--scale must be a positive number, got {options.scale}")
     if not 0 <= options.seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2^63 - 1, got {options.seed}")
     if (plot := options.plot) is not None:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ksd.analysis.alignment import aligned
 from torch_ksd.analysis.matching import Pairs
 from torch_ksd.files.validation import Points
-from torch_ksd.manifolds._rotations import nearest_rotation
 from torch_ksd.manifolds.se import SE, make_pose, split_pose
-from torch_ksd.manifolds.so import SO
 from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
 
 _GAP_STEPS = 5  # a step this many times the usual one is a gap in the recording
@@ -23,6 +22,7 @@ class Errors(NamedTuple):
     notes: list[str]
     rows: Tensor
     """The index of each error's estimate; for a motion, of the estimate at its end."""
+    relative: bool = False
 
 
 def _relative(a: Tensor, b: Tensor, poses: bool) -> Tensor:
@@ -42,28 +42,6 @@ def _nearest_copies(
     return table.nearest(y.unsqueeze(1), x, table.rows(y, ids if table.per_item else None))[:, 0]
 
 
-def _aligned(x: Tensor, y: Tensor, poses: bool, scaled: bool) -> tuple[Tensor, str]:
-    """Return `x` in the world frame of `y`, by least squares on the positions (Umeyama, 1991).
-
-    Rotations alone are turned by the mean of their differences.
-    """
-    if not poses:
-        if scaled:
-            raise ValueError("--align scale needs poses in both files")
-        return nearest_rotation((y @ x.mT).sum(0)) @ x, "aligned by a rotation"
-    (R, t), true = split_pose(x), split_pose(y)[1]
-    own, target = t - t.mean(0), true - true.mean(0)
-    spreads = torch.linalg.svdvals(target.T @ own)
-    if not spreads[-2] > 1e-6 * spreads[0]:
-        raise ValueError(
-            "the positions lie on a line, which leaves the alignment's turn about it open"
-        )
-    turn = nearest_rotation(target.T @ own)
-    scale = float((own @ turn.T * target).sum() / own.square().sum()) if scaled else 1.0
-    words = f"aligned with the scale {scale:.6g}" if scaled else "aligned rigidly"
-    return make_pose(turn @ R, scale * own @ turn.T + true.mean(0)), words
-
-
 def _steps(count: int, times: Tensor | None, tracks: Tensor | None) -> tuple[Tensor, Tensor, int]:
     """Return the pairs at the start and end of each motion, and the number of gaps left out.
 
@@ -81,6 +59,8 @@ def _steps(count: int, times: Tensor | None, tracks: Tensor | None) -> tuple[Ten
         return first, second, 0
     steps = times[second] - times[first]
     steady = (steps >= 0) & (steps <= _GAP_STEPS * steps.median())
+    if not steady.any():
+        raise ValueError("the time stamps run backwards, so there is no motion; pass --no-relative")
     return first[steady], second[steady], int((~steady).sum())
 
 
@@ -97,14 +77,10 @@ def errors_against(
     With `relative`, they are those of the motions from each frame to the next. That is the default
     for trajectories (matched by time, or in KITTI's format) that are not aligned, since their world
     frames may differ. With a `symmetry`, each estimate is compared with the nearest copy of its
-    true value. `align` is `"rigid"` or `"scale"`.
+    true value. `align` is as for `aligned`.
     """
-    if not all(isinstance(each.manifold, SO | SE) for each in (estimate, truth)):
-        raise ValueError("--against needs rotations or poses in both files")
     poses = isinstance(estimate.manifold, SE) and isinstance(truth.manifold, SE)
     n, (rows, matches, how, times, tracks) = estimate.manifold.n, pairs
-    if n != truth.manifold.n:
-        raise ValueError("the two files' points differ in dimension")
     size = n + poses
     x, y = (p.points[at, :size, :size].double() for p, at in [(estimate, rows), (truth, matches)])
     spare = len(estimate.points) - len(rows), len(truth.points) - len(rows)
@@ -112,8 +88,8 @@ def errors_against(
     if how == "row":
         notes.append("Nothing in both files identifies a row, so check that their rows correspond.")
     if align is not None:
-        x, words = _aligned(x, y, poses, align == "scale")
-        how += f", {words}"
+        x, words, found = aligned(x, y, poses, align)
+        how, notes = f"{how}, {words}", notes + found
     if relative is None:
         relative = not align and (times is not None or "kitti" in (estimate.format, truth.format))
     if symmetry is not None:
@@ -134,4 +110,4 @@ def errors_against(
     true, estimated = (_relative(each[first], each[second], poses) for each in (y, x))
     errors, rows = _relative(true, estimated, poses), rows[second]
     words = f"errors of {len(errors):,} motions from one frame to the next, matched by {how}"
-    return Errors(errors, words, notes, rows)
+    return Errors(errors, words, notes, rows, relative=True)

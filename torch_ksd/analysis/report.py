@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ksd.analysis.accuracy import accuracy_lines
 from torch_ksd.analysis.directions import fisher_statistics, in_angles
 from torch_ksd.analysis.faults import distances, has_two_polarities
 from torch_ksd.analysis.study import LEVEL, Study
@@ -66,10 +67,8 @@ def _listed(values: Tensor) -> Any:
     return np.where(torch.isfinite(values), values.numpy(), np.array(None)).tolist()
 
 
-def summary(
-    study: Study, sources: list[dict[str, Any]], subject: str, lines: Tensor, source: Points
-) -> dict[str, Any]:
-    """What `--json` prints. `lines` says where in the `source` each point stands."""
+def summary(study: Study, subject: str, lines: Tensor, source: Points) -> dict[str, Any]:
+    """What `--json` prints of a study. `lines` says where in the `source` each point stands."""
     spread, test, stray = _spread(study), study.test, lines[study.stray].unique().tolist()
     components = [
         {
@@ -88,7 +87,6 @@ def summary(
     directions = source.format == "decinc" and len(components) == 1 and not study.density.axial
     sound = directions and study.mode_among_data and not has_two_polarities(study.density, study.x)
     return {
-        "files": sources,
         "format": source.format,
         "fisher": fisher_statistics(study.x) if sound else None,
         "subject": subject,
@@ -136,16 +134,24 @@ def _matrix(name: str, values: Any, errors: Any = None) -> list[str]:
     ]
 
 
+def _wrapped(paragraphs: list[str]) -> list[str]:
+    return [textwrap.fill(text, 100, break_on_hyphens=False) for text in paragraphs]
+
+
 def as_text(report: dict[str, Any]) -> str:
     lines = []
     for file in report["files"]:
         skipped = f"; {file['skipped']:,} invalid rows skipped" * (file["skipped"] > 0)
         lines.append(f"{file['path']}: {file['n']:,} rows of {file['read_as']}{skipped}")
+    first = report["errors"]["notes"] if "errors" in report else []
+    if "errors" in report:
+        lines += ["", *_wrapped([f"The {report['subject']}."]), *accuracy_lines(report["errors"])]
+        lines += [""] * bool(first) + _wrapped([f"Note: {note}" for note in first])
+    last = [report["verdict"], *(f"Note: {note}" for note in report["notes"] if note not in first)]
     if "components" not in report:
-        return "\n".join(
-            [*lines, "", f"The {report['subject']}.", textwrap.fill(report["verdict"], 100)]
-        )
-    title = f"{report['family']} on {report['space']}, fitted to {report['subject']}"
+        return "\n".join([*lines, "", *_wrapped(last)])
+    subject = "these errors" if "errors" in report else report["subject"]
+    title = f"{report['family']} on {report['space']}, fitted to {subject}"
     lines += ["", textwrap.fill(title, 100), ""]
     for number, part in enumerate(report["components"], 1):
         if len(report["components"]) > 1:
@@ -176,12 +182,8 @@ def as_text(report: dict[str, Any]) -> str:
     worth = f", worth {test['effective_size']:,.0f} independent ones" * (
         test["effective_size"] < test["n"] - 1
     )
-    paragraphs = [
+    tested = (
         f"Test of the fit: p = {test['pvalue']:.3g} from {test['n']:,} points{worth} "
-        f"({test['method']}).",
-        report["verdict"],
-        *(f"Note: {note}" for note in report["notes"]),
-    ]
-    return "\n".join(
-        [*lines, "", *(textwrap.fill(text, 100, break_on_hyphens=False) for text in paragraphs)]
+        f"({test['method']})."
     )
+    return "\n".join([*lines, "", *_wrapped([tested, *last])])

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.files.layouts import candidates, names_translations
+from torch_ksd.files.cells import number
+from torch_ksd.files.layouts import candidates, coordinates, names_translations
 from torch_ksd.files.text import MAX_BYTES, decode, read_bytes
 
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".json", ".mat")
@@ -150,35 +151,68 @@ def _stack(parts: list[Tensor | None]) -> Tensor:
     return torch.stack([gap if p is None or p.shape != shape else p for p in parts])
 
 
-def named_columns(content: Any) -> tuple[list[str], Tensor] | None:
-    """Return the names and values `(n, width)` of a list of records or a dict of columns.
-
-    The result is None unless the columns have one length and their names suggest a format.
-    """
-    if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
-        names = dict.fromkeys(name for row in content for name in row)
-        content = {name: [row.get(name) for row in content] for name in names}
-    if not isinstance(content, dict):
-        return None
-    arrays = {str(name): as_tensor(value) for name, value in content.items()}
-    columns = {
-        name: array for name, array in arrays.items() if array is not None and array.dim() == 1
-    }
-    if len({len(column) for column in columns.values()}) != 1 or not any(candidates(list(columns))):
-        return None
-    return list(columns), torch.stack([column.double() for column in columns.values()], -1)
-
-
 class Choice(NamedTuple):
     """The array chosen from a file, with its name and the names of the `others`.
 
-    `shifts` holds those other arrays `(n, 3)` whose names say that they are translations.
+    `shifts` holds those other arrays `(n, 3)` whose names say that they are translations. An array
+    that was put together from named columns has a `header`, and no name.
     """
 
     name: str
     array: Tensor
     others: list[str]
     shifts: dict[str, Tensor]
+    header: list[str] | None = None
+
+
+def _shifts(arrays: dict[str, Tensor], qualified: bool) -> dict[str, Tensor]:
+    """Return the arrays that have the shape and the name of translations, as `(n, 3)`."""
+    return {
+        name: array.flatten(1)
+        for name, array in arrays.items()
+        if names_translations(name.rpartition(".")[2], qualified)
+        and array.shape[1:] in [(3,), (3, 1), (1, 3)]
+    }
+
+
+def _arrays(node: Any, root: str = "") -> tuple[dict[str, Tensor], list[str]]:
+    """Return the arrays under `node` by their paths, and the paths that hold no numbers."""
+    groups: dict[str, list[Tensor | None]] = defaultdict(list)
+    for name, part in _walk(node, root):
+        groups[name].append(part)
+    found = {
+        name: _stack(parts)
+        for name, parts in groups.items()
+        if any(p is not None and p.numel() for p in parts)
+    }
+    return found, [name for name in groups if name not in found]
+
+
+def named_columns(content: Any) -> Choice | None:
+    """Return a list of records or a dict of columns as one array `(n, width)` with a header.
+
+    The result is None unless the columns have one length and their names suggest a format. A
+    coordinate is a column even if some of it is no number, so that those rows count as bad.
+    """
+    if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
+        names = dict.fromkeys(name for row in content for name in row)
+        content = {name: [row.get(name) for row in content] for name in names}
+    if not isinstance(content, dict):
+        return None
+    found, single = {}, coordinates(list(map(str, content)))
+    for i, (name, value) in enumerate(content.items()):
+        array = as_tensor(value)
+        if array is None and i in single and isinstance(value, list | np.ndarray):
+            array = as_tensor(
+                [number(str(cell)) for cell in np.atleast_1d(np.array(value, object))]
+            )
+        if array is not None and array.dim() == 1:
+            found[str(name)] = array.double()
+    if len({len(column) for column in found.values()}) != 1 or not any(candidates(list(found))):
+        return None
+    rest = _arrays({name: value for name, value in content.items() if str(name) not in found})[0]
+    table = torch.stack(list(found.values()), -1)
+    return Choice("", table, list(rest), _shifts(rest, False), list(found))
 
 
 def choose_array(content: Any, key: str | None, path: Path) -> Choice:
@@ -188,24 +222,13 @@ def choose_array(content: Any, key: str | None, path: Path) -> Choice:
     of matrices, a table is a candidate only if it has as many rows and 4, 7 or 9 columns: the
     widths of a quaternion, a translation with a quaternion, and a flattened rotation matrix.
     """
-    groups: dict[str, list[Tensor | None]] = defaultdict(list)
     direct = isinstance(content, dict) and key in content
-    for name, part in _walk(content[key], key or "") if direct else _walk(content, ""):
-        groups[name].append(part)
-    found = {
-        name: _stack(parts)
-        for name, parts in groups.items()
-        if any(p is not None and p.numel() for p in parts)
-    }
+    found, unread = _arrays(content[key], key or "") if direct else _arrays(content)
     if not found:
         raise ValueError(f"{path} holds no rectangular array of real numbers")
     named = [name for name in found if key is None or f".{key}." in f".{name}."]
-    shifts = {
-        name: found[name].flatten(1)
-        for name in named
-        if names_translations(name.rpartition(".")[2])
-        and found[name].shape[1:] in [(3,), (3, 1), (1, 3)]
-    }
+    tables = all(found[name].dim() < 3 for name in named)
+    shifts = _shifts({name: found[name] for name in named}, qualified=tables)
     if any(found[name].dim() > 1 for name in named if name not in shifts):
         named = [name for name in named if name not in shifts]
     lengths = {len(found[name]) for name in named if found[name].dim() >= 3}
@@ -222,4 +245,5 @@ def choose_array(content: Any, key: str | None, path: Path) -> Choice:
         raise ValueError(f"{path} holds the arrays {', '.join(list(found)[:12])}: choose with key=")
     (name,) = best
     shifts = {other: shift for other, shift in shifts.items() if other != name}
-    return Choice(name, found[name], [other for other in found if other != name], shifts)
+    lost = [other for other in unread if names_translations(other.rpartition(".")[2])]
+    return Choice(name, found[name], [*lost, *(other for other in found if other != name)], shifts)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_ksd.files.arrays import as_tensor
 from torch_ksd.files.cells import number
 from torch_ksd.files.conversions import Converted
-from torch_ksd.files.rows import Rows
+from torch_ksd.files.rows import Options, Rows
 from torch_ksd.files.tables import Table
+from torch_ksd.files.text import DoubtError
 from torch_ksd.manifolds.se import SE, make_pose
 
 RESULT_COLUMNS = ["scene_id", "im_id", "obj_id", "score", "R", "t"]
@@ -30,6 +31,20 @@ def is_scene(content: Any) -> bool:
         if isinstance(entries, list)
         for entry in entries
     )
+
+
+def is_bare_results(table: Table) -> bool:
+    """Return whether a table has no header, but the cells of BOP results: R fifth, and t sixth."""
+    sizes = {column: len(entries) for column, entries in table.vectors.items()}
+    return table.header is None and table.width in (6, 7) and sizes == {4: 9, 5: 3}
+
+
+def check_options(options: Options) -> None:
+    """Refuse the options that a BOP file would otherwise overrule."""
+    if options.order not in (None, "row"):
+        raise DoubtError(f'order="{options.order}" contradicts BOP, which lists R row by row')
+    if options.columns is not None and sorted(map(str, options.columns)) != ["R", "t"]:
+        raise DoubtError("the poses of a BOP file are its R and t, so leave out columns=")
 
 
 def scene_rows(content: dict[str, Any], path: Path) -> Rows:

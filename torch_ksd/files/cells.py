@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>", "-", "?"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[+-]?\d{1,3}([\s,.'])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _BRACKETED = re.compile(r"[(\[].*?[)\]]")
 _UNITS = {
     "degrees": re.compile(r"(?<![a-z])deg(rees?|s)?(?![a-z])|[°º]"),
@@ -39,6 +40,11 @@ def number(cell: str) -> float | None:
 def is_number(cell: str) -> bool:
     value = number(cell)
     return value is not None and not math.isnan(value)
+
+
+def is_grouped(cell: str) -> bool:
+    """Return whether a cell may be one number with marks between its thousands."""
+    return _GROUPED.fullmatch(cell.strip()) is not None
 
 
 def numbers(cells: Sequence[str], text: str) -> NDArray[np.float64]:
@@ -91,6 +97,16 @@ def bare_key(name: str) -> str:
     return key(bare) or key(name)
 
 
+def component_key(name: str) -> str:
+    """Normalise a name as `bare_key` does, with what follows its component moved to the front.
+
+    So `qw_pred` and `pred_qw` have one key.
+    """
+    component = r"\b(?:(?:[qtpr]|quat|pos)?[wxyz](?![a-z])|(?:q|r\d)\d\b)"
+    found = re.fullmatch(rf"(.*{component})(.*?)( [mc]?m)?", " ".join(words_of(name)))
+    return key(found[2] + found[1]) if found else bare_key(name)
+
+
 def split(line: str, delimiter: str) -> list[str]:
     """Split one line into cells. Each line stands alone, so a stray quote cannot swallow rows."""
     if '"' not in line:
@@ -104,6 +120,8 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def vector_in(cell: str) -> list[str]:
     """Return the entries of a cell such as `[1, 0, 0]` that holds three or more, or else none."""
+    if (grouped := _GROUPED.fullmatch(cell.strip())) and grouped[3]:  # as 1 783,8 is one number
+        return []
     entries = re.split(r"\s*[,;]\s*|\s+", re.sub(r"^~|[][(){}]", " ", cell.strip()).strip())
     return entries if len(entries) > 2 and all(number(e) is not None for e in entries) else []
 

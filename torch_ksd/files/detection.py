@@ -1,7 +1,10 @@
 """Detecting a table's format from the caller's options, its header and its numbers."""
 
+import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import cast
 
 import torch
@@ -13,7 +16,7 @@ from torch_ksd.files.compass import with_compass
 from torch_ksd.files.conversions import ANGULAR, convert
 from torch_ksd.files.evidence import from_numbers, mostly_unit
 from torch_ksd.files.formats import NAMED
-from torch_ksd.files.layouts import Layout, candidates, translations
+from torch_ksd.files.layouts import Layout, candidates, rivals, translations
 from torch_ksd.files.rows import Options, Peek, Rows, Source
 from torch_ksd.files.text import DoubtError
 
@@ -57,6 +60,15 @@ def _from_header(header: list[str], options: Options, peek: Peek) -> Layout | No
     return layout
 
 
+def _warn_if_renamed(header: list[str], stated: str) -> None:
+    """Warn if the names of all the columns mean other angles than the `stated` format reads."""
+    meant = [each.format for each in chain(*candidates(header)) if len(each.columns) == len(header)]
+    kinds = set(ANGULAR) - {"angles"}
+    if meant and stated not in meant and {stated, meant[0]} <= kinds:
+        message = f'format="{stated}" overrules the columns\' names, which mean {meant[0]}'
+        warnings.warn(message, stacklevel=2)
+
+
 def _choose_layout(source: Source, chosen: list[int], options: Options) -> str | Layout:
     """Return a named format, or a layout whose columns are positions in `chosen`."""
 
@@ -67,7 +79,7 @@ def _choose_layout(source: Source, chosen: list[int], options: Options) -> str |
         options.format in NAMED,
         [(source.header or [""] * source.width)[i] for i in chosen],
     )
-    own = NAMED[source.named].layout if source.named else None
+    own = NAMED[source.named].layout_in(source.names) if source.named else None
     if source.named and own and options.format in (None, source.named, own.format):
         if options.columns is None and (options.format != own.format or len(own.columns) == 3):
             return source.named
@@ -78,6 +90,7 @@ def _choose_layout(source: Source, chosen: list[int], options: Options) -> str |
     if layout is not None and whole and (not named or layout.order):  # names outrank positions
         return layout
     if options.format is not None and not named:
+        _warn_if_renamed(header, options.format)
         return Layout(options.format, list(range(len(chosen))))
     if options.format is not None and NAMED[options.format].layout is not None:
         return options.format
@@ -91,34 +104,48 @@ def _choose_layout(source: Source, chosen: list[int], options: Options) -> str |
     return from_numbers(source.peek(chosen), source.spaced, doubted, options.order)
 
 
-def _ordering(layout: Layout, columns: list[int], options: Options) -> tuple[list[int], str | None]:
+def _ordering(
+    layout: Layout, columns: list[int], options: Options, fixed: bool
+) -> tuple[list[int], str | None]:
     """Return the columns and order to read, reconciling `options.order` with the column names.
 
     With chosen columns, Euler axes are those of the columns in that order. Otherwise the option may
     only restate the names: a quaternion's letters in the file's order, or the same Euler rotations
     about fixed axes. `ZYX` and `xyz` also restate them where they would put yaw about x, as no
-    convention does. `phi1 Phi phi2` take any axes. Anything else raises `DoubtError`.
+    convention does. `phi1 Phi phi2` take any axes, unless a named format has `fixed` them. An
+    option that restates the names only with the columns in another order gives a warning, and
+    anything else raises `DoubtError`.
     """
     given, named = options.order, layout.order
     if given is None or named is None:
         return columns, given or named
+    overruled = f'the columns are read by their names, and not as order="{given}" lists them'
+    advice = "leave it out, or mend the names"
     if layout.format == "quaternion":
-        spelled = "".join(named[columns[-4:].index(i)] for i in sorted(columns[-4:]))
-        if given in (named, spelled):
+        in_file, as_chosen = (
+            "".join(letter for _, letter in sorted(zip(places[-4:], named, strict=True)))
+            for places in (columns, layout.columns)
+        )
+        if given in (named, in_file, as_chosen):
+            if given != as_chosen:
+                warnings.warn(overruled, stacklevel=2)
             return columns, named
     elif layout.format == "euler":
         restates, places = given in (named, named[::-1].lower()), sorted(layout.columns[-3:])
         yaw_axis = given[places.index(layout.columns[-3]) :][:1].lower()
         if named == "ZYX" and restates and (options.columns is None or yaw_axis == "x"):
+            if options.columns is not None:
+                warnings.warn(overruled, stacklevel=2)
             return columns, named
         if options.columns is not None:
             in_turn = dict(zip(layout.columns[-3:], columns[-3:], strict=True))
             return columns[:-3] + [in_turn[i] for i in places], given
-        if given == named or (named == "ZXZ" and layout.unit is None):
+        if given == named or (named == "ZXZ" and not fixed):
             return columns, given
+        advice = "give it with columns="
     elif given == named:
         return columns, named
-    raise DoubtError(f'order="{given}" contradicts the columns\' names; give it with columns=')
+    raise DoubtError(f'order="{given}" contradicts the columns\' names; {advice}')
 
 
 def _unit(names: list[str], given: str | None) -> str | None:
@@ -142,7 +169,7 @@ def _resolved(source: Source, options: Options) -> tuple[Layout, list[int], list
     layout, name = _choose_layout(source, chosen, options), source.named
     if isinstance(layout, str):
         name, entry = layout, NAMED[layout]
-        layout = cast(Layout, entry.layout)
+        layout = cast(Layout, entry.layout_in(source.names))
         if entry.marker is not None:
             chosen = list(range(source.width))
         elif len(chosen) != (entry.width or max(len(chosen), 8)):
@@ -151,14 +178,18 @@ def _resolved(source: Source, options: Options) -> tuple[Layout, list[int], list
         else:  # a format of positions, whose order the caller may change
             layout = layout._replace(order=options.order or layout.order)
             clock = chosen[:1] if entry.time_unit else clock
-    layout = layout._replace(unit=layout.unit or (NAMED[name].unit if name else None))
-    return layout, [chosen[i] for i in layout.columns], clock, name
+    columns = [chosen[i] for i in layout.columns]
+    labels = " ".join([source.label, *(source.names[i] for i in columns)])
+    if layout.format == "quaternion" and (said := re.search("wxyz|xyzw", labels.lower())):
+        layout = layout._replace(order=layout.order or said[0])
+    return layout, columns, clock, name
 
 
 def table_rows(source: Source, options: Options) -> Rows:
     """Detect the format of `source`, and convert its rows to points and time stamps."""
     layout, columns, clock, name = _resolved(source, options)
-    (columns, order), entry = _ordering(layout, columns, options), NAMED.get(name or "")
+    entry = NAMED.get(name or "")
+    columns, order = _ordering(layout, columns, options, entry is not None)
     kind, names = "matrix" if layout.format == "pose" else layout.format, source.names
     stated = [layout.unit or "", source.unit or "", *(names[i] for i in columns)]
     unit = _unit(stated, options.unit) if kind in ANGULAR else None
@@ -168,13 +199,23 @@ def table_rows(source: Source, options: Options) -> Rows:
     converted = convert(values, kind, order, unit, options.tolerance)
     converted = with_compass(converted, kind, values, columns, source, options.format is not None)
     words, fixed = f"{name} ".upper() * bool(name) + converted.description, entry and entry.layout
+    used = tuple(names[i] for i in dict.fromkeys(columns) if names[i])
     if source.header is not None and not fixed:
         words = words.replace(" (wxyz)", "") if layout.order else words
-        words += ", from " + ", ".join(names[i] for i in dict.fromkeys(columns))
+        words += ", from " + ", ".join(used)
+        others = [] if options.columns else rivals(names, layout._replace(columns=columns))
+        shown = [", ".join(names[i] for i in each) for each in others]
+        words += f" (not {'; '.join(shown[:3] + ['...'] * (len(shown) > 3))})" * bool(shown)
     times, fault = table_times(
         source, clock, stamps, entry.time_unit if entry else None, options.time_unit
     )
     converted = converted._replace(description=words + f" (no times: {fault})" * bool(fault))
     return Rows(
-        converted, name if name and fixed else kind, source.lines, faults, times, time_fault=fault
+        converted,
+        name if name and fixed else kind,
+        source.lines,
+        faults,
+        times,
+        time_fault=fault,
+        names=used,
     )

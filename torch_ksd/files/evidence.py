@@ -1,5 +1,7 @@
 """What the numbers of a table show of its format, when no names do. The rest is asked."""
 
+from contextlib import suppress
+
 import geoopt
 import torch
 from torch import Tensor
@@ -8,8 +10,6 @@ from torch_ksd.files.conversions import share_on
 from torch_ksd.files.layouts import Layout
 from torch_ksd.files.text import DoubtError
 from torch_ksd.manifolds.so import SO
-
-W_IN_DOUBT = 'the quaternions could have w first or last: pass order="wxyz" or order="xyzw"'
 
 
 def mostly_unit(values: Tensor) -> bool:
@@ -39,8 +39,6 @@ def _stamped_poses(values: Tensor, spaced: bool, doubted: bool, order: str | Non
     signed = order is not None or (not doubted and (last or (spaced and clock and not first)))
     if values.shape[1] == 8 and timed and not nanoseconds and signed:
         return "tum"
-    if order is None:
-        raise DoubtError(W_IN_DOUBT)
     return Layout("quaternion", [1, 2, 3, 4, 5, 6, 7])
 
 
@@ -56,6 +54,13 @@ def _possible(values: Tensor) -> list[str]:
         "strikedip": planes, "dipdir": planes, "angles": True,
     }  # fmt: skip
     return [name for name, possible in allowed.items() if possible]
+
+
+def _is_one_point(row: Tensor) -> bool:
+    """Return whether the numbers `(1, width)` are those of one rotation or pose."""
+    with suppress(DoubtError):
+        return row.shape[1] in (4, 7, 9, 12, 16) and bool(from_numbers(row, False, False, None))
+    return False
 
 
 def from_numbers(values: Tensor, spaced: bool, doubted: bool, order: str | None) -> str | Layout:
@@ -78,6 +83,11 @@ def from_numbers(values: Tensor, spaced: bool, doubted: bool, order: str | None)
         raise DoubtError(
             'these may be 3 x 3 matrices: put each on one line, or pass format="vector"'
         )
+    if width == 1 and _is_one_point(values.T):
+        raise DoubtError(
+            f"its {len(values)} numbers seem to be one point: put them in one row, or pass "
+            'format="angles"'
+        )
     if width == 1 or mostly_unit(values):
         return Layout("angles" if width == 1 else "vector", everything)
     upper_left = [0, 1, 2, 4, 5, 6, 8, 9, 10]
@@ -90,4 +100,8 @@ def from_numbers(values: Tensor, spaced: bool, doubted: bool, order: str | None)
     if len(values) <= 16 < width * 2 and mostly_unit(values.T):
         raise DoubtError("each column, and not each row, seems to be a point: transpose the array")
     choices = f"({', '.join(_possible(values))})" if width in (2, 3) else "and columns="
-    raise DoubtError(f"nothing tells what its {width} columns hold: pass format= {choices}")
+    doubt = f"nothing tells what its {width} columns hold"
+    if width in (4, 7, 8, 17):
+        length = values[:, :8][:, -4:].norm(dim=-1).nanmedian()
+        doubt += f" (where a quaternion would stand, the length is {length:.3g}, not 1)"
+    raise DoubtError(f"{doubt}: pass format= {choices}")

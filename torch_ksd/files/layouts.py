@@ -3,10 +3,10 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
-from torch_ksd.files.cells import bare_key, key, unit_of, words_of
+from torch_ksd.files.cells import bare_key, component_key, key, unit_of, words_of
 
 
 class Layout(NamedTuple):
@@ -19,6 +19,8 @@ class Layout(NamedTuple):
 
 
 _TRANSLATION = re.compile(r"|t|p|prsr|.*(pos|position|trans|translation|loc|location|tvec)")
+# A position with a qualifier, as in `position_gt` and `t_cam`, or in `r_A2B` for that of B from A.
+_QUALIFIED = re.compile(r"(?i:(.*_)?(pos|positions?|trans|translations?|location)_.*)|t_.+|r_.+2.+")
 _ROTATION_VECTOR = re.compile(r".*(rotvec|rotationvector|axisangle|rodrigues)|rv|rvec")
 _NAMED = [
     ("euler", "ZYX", ["yaw|heading", "pitch", "roll"]),
@@ -63,6 +65,20 @@ def _lettered(keys: Sequence[str], letters: str) -> Iterator[tuple[str, list[int
     """Yield the groups of columns marked by `letters` at either end, such as `px` or `xpos`."""
     yield from _groups(keys, letters)
     yield from (group for group in _groups(keys, letters, leading=True) if group[0])
+
+
+def _spellings(header: Sequence[str]) -> list[list[str]]:
+    """Return the names' keys as they stand, and with their components last.
+
+    A name such as `pos_x_std` stays as it is, so that it does not end as a position's does.
+    """
+    moved = [(bare_key if _DERIVED.search(name) else component_key)(name) for name in header]
+    return [[bare_key(name) for name in header], moved]
+
+
+def coordinates(header: Sequence[str]) -> set[int]:
+    """Return the positions of the columns that are named as the x, y or z of something."""
+    return {i for keys in _spellings(header) for _, at in _lettered(keys, "xyz") for i in at}
 
 
 def _numbered(keys: Sequence[str], count: int) -> Iterator[tuple[str, list[int]]]:
@@ -122,15 +138,18 @@ def _role_last(words: list[str], role: str) -> str:
     )
 
 
+def _relion(keys: Sequence[str], stem: str) -> list[Layout]:
+    """Return the layout of the angles that RELION names after `stem`, if they are all there."""
+    groups = _groups(keys, ["rot", "tilt", "psi"])
+    return [Layout("euler", columns, "ZYZ", "degrees") for own, columns in groups if own == stem]
+
+
 def _named(header: Sequence[str], keys: Sequence[str]) -> Iterator[Layout]:
     """Yield the layouts whose angles have names of their own, such as `yaw pitch roll`.
 
     The names may be qualified, all in the same way, as `Inclination raw` is. Those of plain names
     are preferred, so that `yaw rate` is no rival of `yaw`.
     """
-    if {"rlnanglerot", "rlnangletilt", "rlnanglepsi"} <= set(keys):
-        columns = [keys.index(f"rlnangle{name}") for name in ("rot", "tilt", "psi")]
-        yield Layout("euler", columns, "ZYZ", "degrees")
     words = [[] if _DERIVED.search(name) else words_of(name) for name in header]
     for kind, order, spellings in _NAMED:
         if kind == "angles" and "theta" in keys:  # which would make them Euler angles
@@ -145,8 +164,12 @@ def _named(header: Sequence[str], keys: Sequence[str]) -> Iterator[Layout]:
 
 def candidates(header: Sequence[str]) -> Iterator[list[Layout]]:
     """Yield lists of the layouts that the names suggest, from the strongest evidence down."""
-    keys = [bare_key(name) for name in header]
-    rotations, named = list(_rotations(keys)), list(_named(header, keys))
+    keys, moved = _spellings(header)
+    rotations = list(_rotations(keys))
+    if moved != keys:
+        taken = {i for layout in rotations for i in layout.columns}
+        rotations += [layout for layout in _rotations(moved) if taken.isdisjoint(layout.columns)]
+    named = [*_relion(keys, "rlnangle"), *_named(header, keys)]
     marked = [i for i, name in enumerate(header) if unit_of(name)]
     marked = [i for i in marked if _SPREADS.isdisjoint(words_of(header[i]))] or marked
     said = {word for i in marked for word in [keys[i], *words_of(header[i])]}
@@ -156,14 +179,34 @@ def candidates(header: Sequence[str]) -> Iterator[list[Layout]]:
     vectors = [*_lettered(keys, "xyz"), *_numbered(keys, 3)]
     yield [layout for layout in rotations if layout.format != "matrix" or layout.order]
     yield [layout for layout in named if layout.format == "euler"]
-    yield rotations
+    yield rotations + _relion(keys, "rlntomosubtomogram")
     yield named
     yield [Layout("spd", [c[i] for i in (0, 1, 2, 1, 3, 4, 2, 4, 5)]) for _, c in tensors]
     yield [Layout("vector", c) for _, c in vectors] + [Layout("angles", marked)] * bool(marked)
 
 
-def names_translations(name: str) -> bool:
-    """Return whether an array's name means positions, as `t`, `trans` and `gt_positions` do."""
+def rivals(header: Sequence[str], chosen: Layout) -> list[list[int]]:
+    """Return the columns of the other sets of points that the names suggest.
+
+    Any three coordinates could be vectors, and any angles a torus, so those rival only their like.
+    """
+    qualified = _named(header, [""] * len(header))
+    found = [
+        tuple(dict.fromkeys(layout.columns))
+        for layout in chain(*candidates(header), qualified)
+        if set(layout.columns).isdisjoint(chosen.columns)
+        and (layout.format == chosen.format or layout.format not in ("vector", "angles"))
+    ]
+    return [list(columns) for columns in dict.fromkeys(found)]
+
+
+def names_translations(name: str, qualified: bool = False) -> bool:
+    """Return whether an array's name means positions, as `t`, `trans` and `gt_positions` do.
+
+    With `qualified`, more words may follow.
+    """
+    if qualified and _QUALIFIED.fullmatch(name) and not _DERIVED.search(name):
+        return True
     return any(_TRANSLATION.fullmatch(w or "#") for w in (key(name), key(name).removesuffix("s")))
 
 
@@ -173,11 +216,15 @@ def translations(header: Sequence[str], used: Sequence[int]) -> list[list[int]]:
     Triples that share the rotation's prefix, as `gt_tx` does with `gt_qw`, are preferred to all
     others.
     """
-    keys = [bare_key(name) for name in header]
-    prefix = re.sub(r"(q|quat)?[w0-9]*$", "", keys[used[0]])
-    keys = [
-        "#" if i in used else re.sub(r"(?<=[xyz])[mc]?m$", "", name) for i, name in enumerate(keys)
-    ]
-    triples = [*_lettered(keys, "xyz"), *(group for group in _numbered(keys, 3) if group[0])]
-    own = [c for stem, c in triples if prefix and stem in (prefix, f"{prefix}t", f"{prefix}p")]
-    return own or [columns for stem, columns in triples if _TRANSLATION.fullmatch(stem)]
+    own, named = set[tuple[int, ...]](), set[tuple[int, ...]]()
+    for keys in _spellings(header):
+        prefix = re.sub(r"(q|quat)?[w0-9]*$", "", keys[used[0]])
+        keys = [
+            "#" if i in used else re.sub(r"(?<=[xyz])[mc]?m$", "", k) for i, k in enumerate(keys)
+        ]
+        for stem, columns in [*_lettered(keys, "xyz"), *(g for g in _numbered(keys, 3) if g[0])]:
+            if prefix and stem in (prefix, f"{prefix}t", f"{prefix}p"):
+                own.add(tuple(columns))
+            elif _TRANSLATION.fullmatch(stem):
+                named.add(tuple(columns))
+    return [list(columns) for columns in sorted(own or named)]

@@ -85,18 +85,19 @@ class Lines:
         return found
 
 
-def read_lines(path: Path, sheet: str | None = None) -> Lines:
-    """The lines of a text file or of a workbook's `sheet`. A quoted line break ends no line."""
+def read_lines(path: Path, key: str | None = None) -> tuple[Lines, str | None]:
+    """The lines of a text file or of a workbook's sheet, and the `key` unless that named a sheet.
+
+    A quoted line break ends no line.
+    """
     raw = read_bytes(path)
     if is_workbook(raw):
-        return Lines.of(sheet_as_text(raw, path, sheet).encode())
-    if sheet is not None:
-        raise ValueError(f"{path}: key is for arrays and workbooks; a table takes columns=")
+        return Lines.of(sheet_as_text(raw, path, key).encode()), None
     if not raw.isascii() or b"\0" in raw or b"\x1a" in raw[-9:]:
         raw = decode(raw, path).encode()
     elif b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return _with_quoted_breaks(Lines.of(raw)) if b'"' in raw else Lines.of(raw)
+    return _with_quoted_breaks(Lines.of(raw)) if b'"' in raw else Lines.of(raw), key
 
 
 def _with_quoted_breaks(lines: Lines) -> Lines:

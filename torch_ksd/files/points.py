@@ -54,7 +54,7 @@ def read_points(
         order: `"wxyz"` or `"xyzw"` for quaternions, `"row"` or `"column"` for the entries of
             matrices, and SciPy's axes, such as `"ZYX"`, for Euler angles in the order of `columns`.
         unit: `"degrees"` or `"radians"`.
-        key: The array or the sheet to take from a file that holds several.
+        key: The array, the sheet or the STAR block to take from a file that holds several.
         where: Take only the rows of a table whose named columns have these values.
         ignore: Names of columns, arrays or fields that are no part of the points, whatever they
             suggest.

@@ -20,7 +20,8 @@ class Source(NamedTuple):
 
     `chosen` lists the columns that the caller named, if any, and `lines` numbers the rows. `text`
     gives a column's cells, `named` the format whose marker the file has, and `spaced` and `doubted`
-    are as for `from_numbers`. `unit` is the unit of angles that the text above the table states.
+    are as for `from_numbers`. `unit` is the unit of angles that the text above the table states,
+    and `label` the name of an array.
     """
 
     header: list[str] | None
@@ -34,6 +35,7 @@ class Source(NamedTuple):
     spaced: bool = True
     doubted: bool = False
     unit: str | None = None
+    label: str = ""
 
     @property
     def names(self) -> list[str]:
@@ -73,3 +75,4 @@ class Rows:
     counts: Tensor | None = None
     counted_as: str = "line"
     time_fault: str | None = None
+    names: tuple[str, ...] = ()

@@ -23,7 +23,7 @@ class SideColumns:
 
     Args:
         wanted: Names that the header must hold, which help to find it.
-        key: The sheet of a workbook.
+        key: The sheet of a workbook, or the block of a STAR file.
     """
 
     def __init__(

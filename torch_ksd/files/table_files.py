@@ -1,14 +1,15 @@
 """Finding the delimiter, the header and the rows of a text file."""
 
 import re
+import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
 
-from torch_ksd.files.cells import is_number, number, split, unit_of, vector_in
+from torch_ksd.files.cells import bare_key, is_number, number, split, unit_of, vector_in
 from torch_ksd.files.lines import Lines, holds_data
 from torch_ksd.files.tables import Column, Table, position
 
@@ -101,6 +102,18 @@ def _has_row_names(rows: list[str], delimiter: str, width: int) -> bool:
     )
 
 
+def _filled(cells: list[str]) -> int:
+    """Return the number of cells, less the empty ones at the end."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _mark_is_no_column(names: list[str], rows: list[list[str]]) -> bool:
+    """Return whether a header's first cell is a comment mark, and the rows have no cell for it."""
+    short = sum(len(row) < len(names) and _filled(row) == _filled(names) - 1 for row in rows)
+    full = any(_filled(row) == _filled(names) for row in rows)
+    return names[0] in ("#", "%", "//") and 2 * short > len(rows) and not full
+
+
 def _by_header(
     lines: list[str], is_header: Callable[[list[str]], bool]
 ) -> tuple[int, str, list[str]] | None:
@@ -116,10 +129,12 @@ def _by_header(
         following = list(islice(filter(holds_data, islice(lines, index + 1, None)), 20))
         if all(map(is_number, names)) and not all("." in row for row in following):
             continue  # a row of whole numbers among others, which only look like names
+        if _mark_is_no_column(names, [split(row, delimiter) for row in following]):
+            return index + 1, delimiter, names[1:]
         if _has_row_names(following, delimiter, len(names)):
             return index + 1, delimiter, ["", *names]
         for found in (delimiter, _likeliest_delimiter(following)):  # a comment may use another
-            if any(len(split(row, found)) == len(names) for row in following):
+            if any(len(split(row, found)) in (len(names), _filled(names)) for row in following):
                 return index + 1, found, names
         # A comment of another width is prose, unless it warns that TUM's order does not hold.
         if (holds_data(line) and any(delimiter in row for row in following)) or _W_FIRST.search(
@@ -214,6 +229,63 @@ def find_table(path: Path, lines: Lines, is_header: Callable[[list[str]], bool])
     )
     width = max(widths, key=lambda width: (widths[width], width)) if header is None else len(header)
     return Table(path, header, width, delimiter, rows, "\n".join(head[:start]))
+
+
+def check_comments(table: Table, lines: Lines) -> None:
+    """Warn of the comments among a file's `lines` that would be full rows of its `table`.
+
+    Nothing tells a row that was put aside from one whose name begins with a comment mark. A comment
+    among the rows that gives the header's names in another order is an error.
+    """
+
+    def numeric(cells: list[str]) -> list[bool]:
+        return [is_number(cell) or bool(vector_in(cell)) for cell in cells]
+
+    comments, delimiter = lines.take(~lines.with_data()), table.delimiter
+    comments = comments.take(
+        (comments.ends > comments.starts) & ~np.isin(comments.numbers, table.lines)
+    )
+    rows = [split(row, delimiter) for row in table.subsample(20).rows]
+    kinds, found = [numeric(row) for row in rows], []
+    header = [bare_key(name) for name in (table.header or [])[: table.width]]
+    for place, line in zip(comments.numbers.tolist(), comments, strict=True):
+        cells = _names(line, delimiter)
+        # A mark that touches the first cell may be part of a name, whatever that column holds.
+        named = re.match(r'[\s"]*(#|%|//)\S', line) and numeric(split(line, delimiter))[1:]
+        full = numeric(cells) in kinds or any(named == kind[1:] for kind in kinds)
+        if full and any(numeric(cells)) and cells != table.header:
+            found.append(place)
+        elif place > table.lines[0] and len(cells) == len(header):
+            names = list(map(bare_key, cells))
+            if names != header and sorted(names) == sorted(header):
+                raise _second_table(table, place)
+    if found:
+        warnings.warn(
+            f"{table.path}, line {found[0]}: a full row is left out as a comment ({len(found):,} "
+            "in all); if it is data, remove its comment mark",
+            stacklevel=4,
+        )
+
+
+def check_one_table(
+    table: Table, bad: Iterable[int], is_header: Callable[[list[str]], bool]
+) -> None:
+    """Refuse a table if one of its `bad` rows heads other columns, which no skipping would mend."""
+    header = [bare_key(name) for name in (table.header or [])[: table.width]]
+    for row in bad:
+        names = _names(table.rows[row], table.delimiter)
+        if not any(map(is_number, names)) and len(set(names)) > 1:
+            keys = list(map(bare_key, names))
+            same = len(keys) == len(header) and all(map(str.endswith, header, keys))
+            if not same and is_header(names):
+                raise _second_table(table, table.lines[row])
+
+
+def _second_table(table: Table, line: int) -> ValueError:
+    return ValueError(
+        f"{table.path}, line {line}: a second table begins, with other columns; save each in a "
+        "file of its own"
+    )
 
 
 def _with_second_row(header: list[str], second: list[str]) -> list[str]:

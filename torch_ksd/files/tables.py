@@ -10,11 +10,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ksd.files.cells import bare_key, is_number, key, number, numbers, split, vector_in
+from torch_ksd.files.cells import (
+    bare_key,
+    is_grouped,
+    is_number,
+    key,
+    number,
+    numbers,
+    split,
+    vector_in,
+)
+from torch_ksd.files.layouts import coordinates
 from torch_ksd.files.lines import CHUNK, Lines
 
 Column = str | int
 _SUMMARY = re.compile(r"\W*(totals?|sum|mean|average|median|sd|std|stdev|min|max)\b[^\d]*$", re.I)
+_FILE_NAME = re.compile(r"\S*(\.(?!dev|err)[a-z]{2,4}|[/\\](?!s[de]\b)\S+)", re.I)
 _SUMMARY_ROWS = 8
 
 
@@ -48,6 +59,8 @@ class Table:
     vectors: dict[int, range] = field(default_factory=dict)
     ends_in_words: bool = False
     """Whether the last cell is the rest of the line, whatever delimiters that holds."""
+    unit: str | None = None
+    """Of the angles, if the file's format states it."""
 
     @property
     def lines(self) -> NDArray[np.int64]:
@@ -58,11 +71,15 @@ class Table:
         return self.width + sum(map(len, self.vectors.values()))
 
     def with_vectors(self, endings: Sequence[str] = ()) -> "Table":
-        """Find the columns of vectors, and name their entries by numbers or by `endings`."""
+        """Find the columns of vectors, and name their entries by numbers or by `endings`.
+
+        A column named as one coordinate holds none, though its `1 783,8` may look like one.
+        """
         rows, vectors, names = self._cells(0, 20)[0], dict[int, range](), list[str]()
+        single = coordinates(self.header or [])
         for column in range(self.width):
             size, count = Counter(len(vector_in(row[column])) for row in rows).most_common(1)[0]
-            if size > 0 and 2 * count > len(rows):
+            if size > 0 and 2 * count > len(rows) and column not in single:
                 vectors[column] = range(self.width + len(names), self.width + len(names) + size)
                 ends = endings if len(endings) == size else range(1, size + 1)
                 names += [f"{self.name(column)} {end}" for end in ends]
@@ -88,7 +105,7 @@ class Table:
 
         A row is malformed if it has too few or too many cells, or if it starts with a word such as
         "Total" within the last 8 rows. That leaves room for a block of summary statistics, while
-        such a word further up may be a label.
+        such a word further up may be a label. So is one that names a file, or two rows in turn.
         """
         named = (self.header or [])[: self.width]
         least = max((i + 1 for i, name in enumerate(named) if name), default=self.width)
@@ -108,8 +125,11 @@ class Table:
                 entries = vector_in(rows[i][column])
                 rows[i] += entries if len(entries) == len(places) else [""] * len(places)
         for i in range(max(0, len(self.rows) - _SUMMARY_ROWS - start), len(rows)):
-            if _SUMMARY.match(rows[i][0]):
-                faults[start + i] = f"a row that begins {rows[i][0]!r} is no measurement"
+            label = rows[i][0].strip()
+            if _SUMMARY.match(label) and not _FILE_NAME.fullmatch(label):
+                near = self.rows.strings(max(0, start + i - 1), start + i + 2)
+                if sum(split(row, self.delimiter)[0].strip() == label for row in near) < 2:
+                    faults[start + i] = f"a row that begins {label!r} is no measurement"
         return rows, faults
 
     def _chunks(self) -> list[tuple[int, int]]:
@@ -160,6 +180,7 @@ class Table:
                 values[start:stop, j] = np.where(np.isinf(found), np.nan, found)
                 for i in np.flatnonzero(np.isinf(found)) if j < len(columns) else ():
                     cause = f"{cells[i][:30]!r} in column {self.name(column)} is not a number"
+                    cause += "; remove any thousands separators" * is_grouped(cells[i])
                     faults.setdefault(start + int(i), cause.replace("column column", "column"))
                 for mark in {m for m in ".," if m in text and j < len(columns)} - marks.keys():
                     if at := [i for i, c in enumerate(cells) if mark in c and is_number(c)]:

@@ -31,6 +31,7 @@ class Points:
         counts: The whole numbers `(n,)` in the column that `counts=` named.
         counted_as: What `lines` count: each is a `"line"` or an `"item"`.
         time_fault: Why `times` is None, if the file has time stamps that cannot be read.
+        names: The names of the columns or arrays that the points were read from, if they have any.
     """
 
     points: Tensor
@@ -45,6 +46,7 @@ class Points:
     counts: Tensor | None = None
     counted_as: str = "line"
     time_fault: str | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def skipped(self) -> int:
@@ -135,5 +137,6 @@ def validated(rows: Rows, path: Path, skip_invalid: bool, tolerance: float | Non
         description,
         counted_as=rows.counted_as,
         time_fault=rows.time_fault,
+        names=rows.names,
         **kept,
     )
