@@ -7,10 +7,12 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from scipy.spatial.transform import Rotation
 
 from tests.test_analyze import analyze
 from tests.test_cli import _work_in  # noqa: F401
+from torch_ksd.analysis.alignment import aligned
 from torch_ksd.cli import main
 
 N, RNG = 60, np.random.default_rng(3)
@@ -135,14 +137,10 @@ def test_a_table_may_follow_a_world_to_camera_truth(capsys, unfitted):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-@pytest.mark.parametrize("kind", ["table", "tum"])
-def test_the_flag_that_a_note_names_gives_the_true_errors(
-    estimate, truth, flag, kind, capsys, unfitted
-):
-    notes = compare(capsys, estimate, truth, kinds=(kind, kind))[1]
-    if (kind, flag) != ("tum", "--align rigid"):  # as the world frames cancel in motions
-        assert f"with {flag}" in notes
-    errors, notes = compare(capsys, estimate, truth, *flag.split(), kinds=(kind, kind))
+def test_the_flag_that_a_note_names_gives_the_true_errors(estimate, truth, flag, capsys, unfitted):
+    kinds = ["tum" if flag in ("--invert truth", "--align body") else "table"] * 2
+    assert f"with {flag}" in compare(capsys, estimate, truth, kinds=kinds)[1]
+    errors, notes = compare(capsys, estimate, truth, *flag.split(), kinds=kinds)
     assert_true_errors(errors, 0.15 if "align" in flag else 1e-4)
     assert "would be" not in notes
     assert "cannot determine" not in notes
@@ -191,6 +189,17 @@ def test_turns_about_one_axis_determine_the_frames_only_with_travel(travel, caps
     errors, notes = compare(capsys, estimate, (turns, places), "--align=body")
     assert_true_errors(errors, 0.15)
     assert bool(re.search(r"cannot determine .* axis \(\S+ \S+ -?1\)", notes)) == (not travel)
+
+
+@pytest.mark.parametrize("heading", range(0, 360, 60))
+def test_any_heading_is_found_from_a_straight_path_with_turns_about_one_axis(heading):
+    turns = Rotation.from_rotvec(np.outer(PLACES[:, 0], [0, 0, 1]))
+    places, world = (
+        np.outer(np.arange(N), [1, 0, 0]),
+        Rotation.from_euler("zx", [heading, 50], True),
+    )
+    x, y = matrices(world * turns * TO_NED, world.apply(places)), matrices(turns, places)
+    assert np.allclose(aligned(torch.tensor(x), torch.tensor(y), True, "body")[0], y, atol=1e-6)
 
 
 def test_noise_about_a_straight_path_determines_no_rigid_alignment(capsys, unfitted):

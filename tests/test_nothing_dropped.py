@@ -69,6 +69,12 @@ def test_small_whole_numbers_do_not_make_the_first_row_a_header(tmp_path):
     assert_reads_as(read(tmp_path, RESULTS.partition("\n")[2]), POSES)
 
 
+@pytest.mark.parametrize("row", ["A,(15.5),(20.1),(3.0)", "a.png,failed,failed,failed"])
+def test_a_bad_first_row_is_counted_and_not_taken_for_units(row, tmp_path):
+    found = read(tmp_path, f"name,yaw,pitch,roll\n{row}\nB,100,20,30\n", skip_invalid=True)
+    assert found.skipped_lines.tolist() == [2]
+
+
 @pytest.mark.parametrize("mark", ["", "# "])
 def test_a_second_table_is_refused_even_when_bad_rows_are_skipped(mark, tmp_path):
     first = text(f"{mark}qw,qx,qy,qz", Q)

@@ -12,7 +12,7 @@ from torch_ksd.manifolds.units import part_distances
 
 # The thresholds that are usual for cameras and for objects, in degrees and in metres.
 _DEGREES = 1, 2, 5, 10, 15, 30
-_LENGTHS = 0.01, 0.02, 0.05, 0.1, 0.25, 0.5
+_LENGTHS = 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 5
 _TOGETHER = (2, 0.02), (5, 0.05), (10, 0.1)
 _ROTATION = "rotation, degrees"
 _STATISTICS: dict[str, Callable[[Any], Any]] = {
@@ -26,7 +26,8 @@ _STATISTICS: dict[str, Callable[[Any], Any]] = {
 def _sizes(c: Comparison, errors: Errors, unit: str | None) -> dict[str, Any]:
     """The statistics of each part of the errors, and the shares under the thresholds.
 
-    Lengths of no known unit get the thresholds for metres, or for millimetres if those fit better.
+    Lengths of no known unit get the thresholds for metres, unless most are beyond all of those.
+    They then get the ones for millimetres.
     """
     parts = part_distances(c.space, errors.points, identity_like(errors.points))
     sizes = {name: part.numpy() for name, part in parts.items()}
@@ -57,7 +58,7 @@ def accuracy(c: Comparison, errors: Errors) -> dict[str, Any]:
 
 def _shares(name: str, shares: dict[str, float], form: str) -> str:
     listed = (f"{form.format(*limit.split(', '))}: {share:.1%}" for limit, share in shares.items())
-    return f"  {name + ' under':<19}{'  '.join(listed)}"
+    return f"  {name} under {', '.join(listed)}"
 
 
 def accuracy_lines(report: dict[str, Any]) -> list[str]:

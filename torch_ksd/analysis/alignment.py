@@ -9,7 +9,7 @@ from torch_ksd._tensors import identity_like
 from torch_ksd.manifolds._rotations import hat, nearest_rotation, rotation_log
 from torch_ksd.manifolds.se import make_pose, split_pose
 
-_STEPS = 8  # of Newton's method, which starts near the answer and needs three or four
+_STEPS = 20  # of Newton's method at most, which mostly stops after three or four
 _EXACT = 1e-12  # a smaller relative variance is rounding, and must not become an infinite weight
 
 
@@ -84,6 +84,16 @@ def _frames(
     return _Frames(world, body, scale, float(cost), slope, signal)
 
 
+def _step(frames: _Frames) -> Tensor:
+    """Newton's turn, kept downhill where the cost curves the wrong way, and within a radian.
+
+    It leaves out any axis whose signal is under a thousandth of the noise.
+    """
+    sizes, axes = torch.linalg.eigh(frames.signal)
+    along = (frames.slope @ axes / sizes.abs()).where(sizes.abs() > 1e-3, 0)
+    return hat(axes @ along.clamp(-1, 1)).matrix_exp()
+
+
 def _both_frames(R: Tensor, S: Tensor, own: Tensor, target: Tensor, scaled: bool) -> _Frames:
     """The most likely A and B in S = A R B, where A also turns the positions.
 
@@ -95,9 +105,8 @@ def _both_frames(R: Tensor, S: Tensor, own: Tensor, target: Tensor, scaled: bool
     for start in ((S @ R.mT).sum(0), target.T @ own, linear, -linear):
         best = _frames(nearest_rotation(start), R, S, own, target, scaled)
         for _ in range(_STEPS):
-            step = torch.linalg.pinv(best.signal, atol=1e-3, hermitian=True) @ best.slope
-            tried = _frames(hat(step).matrix_exp() @ best.world, R, S, own, target, scaled)
-            if not tried.cost < best.cost:
+            tried = _frames(_step(best) @ best.world, R, S, own, target, scaled)
+            if not tried.cost < best.cost - _EXACT:
                 break
             best = tried
         found.append(best)

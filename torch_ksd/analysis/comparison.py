@@ -111,13 +111,13 @@ def length_unit(found: Points) -> str | None:
 
 def fits_better(new: list[float], old: list[float], times: float = FAR) -> bool:
     """Whether median errors are so many `times` smaller, in rotation or in translation alone."""
-    close = new[0] < _CLEARLY * old[0]
+    close = new[0] <= _CLEARLY * old[0]
     return times * new[0] < old[0] or (close and len(new) > 1 and times * new[1] < old[1])
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The estimate and the truth as they were read, their pairs of rows, and the command's flags."""
+    """The estimate and the truth as read, their pairs of rows, and the command's flags."""
 
     files: tuple[Points, Points]
     pairs: Pairs
@@ -149,11 +149,12 @@ class Comparison:
         return replace(self, files=(estimate, truth), pairs=pairs)
 
     def medians(self, errors: Errors) -> list[float]:
-        """The median errors of rotation and any translation, raised above those of rounding."""
+        """The median errors of rotation and of any translation, as 0 where they are rounding."""
         sizes = part_distances(self.space, errors.points, identity_like(errors.points)).values()
-        floors = 1e-3, 1e-6 * float(self.files[1].points.abs().median(0).values.max())
         medians = [float(np.median(part.numpy())) for part in sizes]
-        return list(map(max, medians, floors))
+        extent = float(self.files[1].points.abs().median(0).values.max())
+        floors = 1e-4, 1e-7 * extent  # about what float32 leaves, in degrees and in length
+        return [each * (each > floor) for each, floor in zip(medians, floors, strict=False)]
 
     @cached_property
     def _readings(self) -> tuple[_Reading, ...]:

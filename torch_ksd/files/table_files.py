@@ -150,7 +150,9 @@ def _is_second_header(cells: list[str], header: list[str]) -> bool:
         unit_of(cell) or re.fullmatch(r"\[.*]|\(?([mc]?m|[mnuµ]?s)\)?", cell) for cell in cells
     )
     worded = 2 * sum(number(cell) is None and not vector_in(cell) for cell in cells) > len(cells)
-    digits = any(is_number(cell) or re.match(r"#|[-+]?\.?\d[\d.,]", cell) for cell in cells)
+    # A number however it is spelt, a spreadsheet's error or an image's name marks a row of data.
+    data = re.compile(r"^#|^\W*\d[\d.,]|\.(png|jpe?g|tiff?|bmp)$", re.IGNORECASE)
+    digits = any(is_number(cell) or data.search(cell) for cell in cells)
     return len(cells) == len(header) and (known or (worded and len(cells) > 2)) and not digits
 
 
