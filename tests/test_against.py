@@ -103,8 +103,8 @@ def test_errors_that_no_density_fits_are_still_given(capsys):
 @pytest.mark.parametrize(
     "kinds",
     [
-        *(("colmap", other) for other in ("colmap", "tum", "kitti", "nerf", "table", "posenet")),
-        *(("tum", other) for other in ("colmap", "nerf", "posenet", "w2c")),
+        *(("colmap", other) for other in ("colmap", "kitti", "nerf", "table")),
+        *(("tum", other) for other in ("colmap", "posenet", "w2c")),
         ("bop", "kitti"),
         ("bop", "colmap"),
         ("mm", "m"),

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_ksd._tensors import identity_like
-from torch_ksd.manifolds._rotations import hat, nearest_rotation, rotation_log
+from torch_ksd.manifolds._rotations import hat, nearest_rotation, proper_svd, rotation_log
 from torch_ksd.manifolds.se import make_pose, split_pose
 
 _STEPS = 20  # of Newton's method at most, which mostly stops after three or four
+_GAIN = 1e-4  # a step that takes a smaller share off the variances ends the search
 _EXACT = 1e-12  # a smaller relative variance is rounding, and must not become an infinite weight
 
 
@@ -66,7 +67,8 @@ def _frames(
 
     The curvature comes from products of estimate and truth, in which their noise averages out.
     """
-    body = nearest_rotation(((world @ R).mT @ S).sum(0))
+    u, _, v = proper_svd(((world @ R).mT @ S).sum(0))
+    body = u @ v.T
     fitted, turned = world @ R @ body, own @ world.T
     scale = _scale(turned, target) if scaled else 1.0
     noise = (fitted - S).square().sum((1, 2)).mean() / 6 + _EXACT
@@ -106,7 +108,7 @@ def _both_frames(R: Tensor, S: Tensor, own: Tensor, target: Tensor, scaled: bool
         best = _frames(nearest_rotation(start), R, S, own, target, scaled)
         for _ in range(_STEPS):
             tried = _frames(_step(best) @ best.world, R, S, own, target, scaled)
-            if not tried.cost < best.cost - _EXACT:
+            if not tried.cost < best.cost - _GAIN:
                 break
             best = tried
         found.append(best)
