@@ -77,7 +77,7 @@ def test_each_public_argument_is_described(value):
 
 def test_the_changelog_begins_with_this_version():
     assert (
-        re.search(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1]
+        re.search(r"^## (\d\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1]
         == tk.__version__
     )
 
