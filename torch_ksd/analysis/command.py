@@ -62,7 +62,8 @@ def _comparison(file: Input, truth: Input, options: argparse.Namespace) -> Compa
     symmetry, ids = options.symmetries, truth.found.ids
     if symmetry is not None and not symmetry.isalnum():
         symmetry = read_symmetries(symmetry)
-        if ids is not None and (absent := set(ids[pairs.truths, 2].tolist()) - symmetry.keys()):
+        used = set() if ids is None else set(ids[pairs.truths, 2].tolist())
+        if isinstance(symmetry, dict) and (absent := used - symmetry.keys()):
             raise ValueError(
                 f"{options.symmetries} has no entry for object {min(absent)}; give each object "
                 "one, which is {} if it has no symmetry"
