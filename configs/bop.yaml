@@ -1,6 +1,5 @@
 # Full poses, in millimetres, from crops of a data set in BOP's layout: --data.root FOLDER.
 seed_everything: 0
-threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:
@@ -41,6 +40,9 @@ trainer:
       save_dir: runs
       name: bop
   callbacks:
+    - class_path: torch_ksd.lightning.Threads
+      init_args:
+        count: 1  # more are faster on idle cores, but wait for each other on busy ones
     - class_path: torch_ksd.lightning.CalibrationFit
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args:

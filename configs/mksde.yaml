@@ -9,7 +9,6 @@ data:
     concentrations: [5.0]
     shares: [1.0]
 seed_everything: 0
-threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 trainer:
   max_epochs: 50
   log_every_n_steps: 1
@@ -19,6 +18,9 @@ trainer:
       save_dir: runs
       name: mksde
   callbacks:
+    - class_path: torch_ksd.lightning.Threads
+      init_args:
+        count: 1  # more are faster on idle cores, but wait for each other on busy ones
     - class_path: pytorch_lightning.callbacks.EarlyStopping
       init_args:
         monitor: val_ksd

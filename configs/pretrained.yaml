@@ -1,7 +1,6 @@
 # As images.yaml, on a frozen DINOv2. It needs `pip install ".[pretrained]"`, run in the clone.
 # Labels must take the object's frame to the camera's (x right, y down), or else change `augment`.
 seed_everything: 0
-threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:
@@ -38,6 +37,9 @@ trainer:
       save_dir: runs
       name: pretrained
   callbacks:
+    - class_path: torch_ksd.lightning.Threads
+      init_args:
+        count: 1  # more are faster on idle cores, but wait for each other on busy ones
     - class_path: torch_ksd.lightning.CalibrationFit
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args:

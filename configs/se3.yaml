@@ -1,6 +1,5 @@
 # Full poses, in millimetres, from key points seen in perspective.
 seed_everything: 0
-threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:
@@ -31,6 +30,9 @@ trainer:
       save_dir: runs
       name: se3
   callbacks:
+    - class_path: torch_ksd.lightning.Threads
+      init_args:
+        count: 1  # more are faster on idle cores, but wait for each other on busy ones
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args:
         filename: best

@@ -1,6 +1,5 @@
 # Shaded pictures of a cube, with one of its 24 equivalent poses each and no symmetry declared.
 seed_everything: 0
-threads: 1  # more are faster on idle cores, but wait for each other on busy ones
 model:
   class_path: torch_ksd.lightning.PoseModule
   init_args:
@@ -29,6 +28,9 @@ trainer:
       save_dir: runs
       name: solids
   callbacks:
+    - class_path: torch_ksd.lightning.Threads
+      init_args:
+        count: 1  # more are faster on idle cores, but wait for each other on busy ones
     - class_path: torch_ksd.lightning.CalibrationFit
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args:

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from tests.test_analyze import analyze
 from tests.test_cli import _work_in  # noqa: F401
-from torch_ksd.analysis.alignment import aligned
 from torch_ksd.cli import main
+from torch_ksd.cli.analyze.alignment import aligned
 
 N, RNG = 60, np.random.default_rng(3)
 TURNS, PLACES = Rotation.from_rotvec(RNG.normal(0, 0.6, (N, 3))), RNG.normal(40, 3, (N, 3))
@@ -27,7 +27,7 @@ TO_NED = Rotation.from_matrix([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
 @pytest.fixture
 def unfitted():
     """Leave out the fit, which takes most of the time and comes after all that is tested."""
-    with mock.patch("torch_ksd.analysis.command._without_fit", return_value="No fit."):
+    with mock.patch("torch_ksd.cli.analyze.command._without_fit", return_value="No fit."):
         yield
 
 
@@ -236,6 +236,8 @@ def test_a_failed_picture_leaves_the_earlier_one_whole(capsys):
 
     np.save("x.npy", NOISE.as_matrix())
     Path("x.png").write_text("earlier")
-    with mock.patch("torch_ksd.analysis.picture.draw_study", return_value=mock.Mock(savefig=fail)):
+    with mock.patch(
+        "torch_ksd.cli.analyze.picture.draw_study", return_value=mock.Mock(savefig=fail)
+    ):
         assert "disk is full" in refusal(capsys, "x.npy", "--plot=x.png")
     assert Path("x.png").read_text() == "earlier"

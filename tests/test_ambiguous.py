@@ -14,10 +14,10 @@ from tests.helpers import binomial_margin, rotations, turn
 from tests.mixtures import SPACES, criterion_on, fit, fitted, random_output, sharpened
 from tests.test_lightning import loader, trainer
 from torch_ksd import metrics, plots
+from torch_ksd.data.tasks.solids import render_solid
+from torch_ksd.geometry.symmetry_table import SymmetryTable
 from torch_ksd.lightning import CalibrationFit, PoseModule, SolidsDataModule
-from torch_ksd.manifolds.symmetry_table import SymmetryTable
 from torch_ksd.networks import MLP, ConvNet
-from torch_ksd.tasks.solids import render_solid
 
 # Each solid's number of equivalent poses, and its surface area inside the unit sphere.
 SOLIDS = {

@@ -17,9 +17,9 @@ from tests.families import member
 from tests.helpers import SIGMAS, diag, rotations
 from tests.test_cli import _work_in  # noqa: F401
 from tests.test_read_points import DAMAGED, FILES, PATCHES, TABLES, damaged
-from torch_ksd.analysis import errors as comparison
-from torch_ksd.analysis import matching
 from torch_ksd.cli import main
+from torch_ksd.cli.analyze import errors as comparison
+from torch_ksd.cli.analyze import matching
 
 
 def errors_against(estimate, truth, relative, max_gap):
@@ -182,7 +182,7 @@ def test_outliers_are_named_by_line(capsys):
     x[[11, 250]] *= -1
     np.savetxt("x.csv", x, delimiter=",", header="x,y,z", comments="")
     for most in (5000, 100):  # the exact test, and the one in linear time
-        with mock.patch("torch_ksd.gof.low_rank.MOST_EXACT", most):
+        with mock.patch("torch_ksd.inference.gof.low_rank.MOST_EXACT", most):
             report = analyze(capsys, "x.csv")
         assert report["outlier_lines"] == [13, 252]
         assert report["test"]["parts"]["outliers"] == report["test"]["pvalue"] <= 0.01

@@ -13,10 +13,13 @@ import sys
 from functools import cached_property
 
 from tests.helpers import ROOT
-from torch_ksd.densities.parametric import Parametric
-from torch_ksd.manifolds.checks import PointChecks
-from torch_ksd.manifolds.fast_paths import FastPaths
-from torch_ksd.manifolds.geometry import Geometry
+from torch_ksd.distributions.batching import Batched
+from torch_ksd.distributions.parametric import Parametric
+from torch_ksd.geometry.adapter.checks import PointChecks
+from torch_ksd.geometry.adapter.fast_paths import FastPaths
+from torch_ksd.geometry.adapter.flows import Geometry
+from torch_ksd.geometry.spaces.lie_group import Group
+from torch_ksd.nn.heads.decoder import Decoder
 
 MODULES = ["", ".metrics", ".plots", ".data", ".networks", ".lightning"]
 PAGE = ROOT / "docs/api.md"
@@ -33,12 +36,16 @@ HIDDEN = re.compile(
     "label_(loss|stencil|constants)|(generic|location)_loss|(factored|weighted|chart)_terms|"
     "(entry|default|factor|expand)_weights|(factor|field)_count|neighbours|location_slope|check.*|"
     "fill_missing|shuffle_modes|higher_derivatives|dynamics|rotation_size|congruence_root|"
-    "numerical_mode|(head|tempered)_parameters|read_outputs|densities|"
+    "numerical_mode|read_outputs|reading|prediction|adjusted|decode|estimate|top_modes|loss_about|"
+    "of_family|batched_names|can_gather|gathered|reshaped|unflattened|by_(density|point)|stepped|"
+    "lists_modes|peak_covariance|whole_covariance|component_of|log_height|orientation.*|shortfall|memberships|"
+    "warn_if_doubtful|teardown|"
     "turns_embedding|settled|with_turn|setup|transfer_batch_to_device|batch|moved|recoloured|motions"
 )
 MADE_FOR_YOU = ("Fit", "Region", "StudentMixture", "Witness")  # whose constructors are not public
 # Private base classes whose methods are promised as those of the public one.
 PARTS = {"KillingFields": [Geometry, FastPaths, PointChecks], "Family": [Parametric]}
+PARTS |= {"Head": [Decoder], "Density": [Batched], "SO": [Group], "SE": [Group]}
 
 
 def signature(function):

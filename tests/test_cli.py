@@ -9,10 +9,9 @@ from torch.testing import assert_close
 
 from tests.helpers import ROOT, imu_text
 from torch_ksd.cli import main
-from torch_ksd.families.matrix_fisher import MatrixFisherHead
 from torch_ksd.lightning import IMUDataModule, PoseModule
-from torch_ksd.lightning.commands import own_threads
 from torch_ksd.metrics import MedianAngularError
+from torch_ksd.nn.heads.matrix_fisher import MatrixFisherHead
 
 QUIET = ["--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
 SMALL = ["--data.train_size=64", "--data.val_size=16", "--data.test_size=16"]
@@ -150,9 +149,13 @@ def test_the_demo_and_the_configs_train_on_one_thread_and_put_the_number_back(co
 
     monkeypatch.setattr(PoseModule, "training_step", note)
     config = [f"--config={ROOT}/configs/keypoints.yaml", *QUIET, *SMALL]
-    with own_threads():
-        torch.set_num_threads(2)
-        with pytest.raises(StopError, match="1"):
-            main([command, *(config if command == "fit" else ["--max-steps=1"])])
-        assert torch.get_num_threads() == 2
-    assert all(yaml.safe_load(p.read_text())["threads"] == 1 for p in ROOT.glob("configs/*.yaml"))
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    with pytest.raises(StopError, match="1"):
+        main([command, *(config if command == "fit" else ["--max-steps=1"])])
+    after = torch.get_num_threads()
+    torch.set_num_threads(before)
+    assert after == 2
+    for path in ROOT.glob("configs/*.yaml"):
+        first = yaml.safe_load(path.read_text())["trainer"]["callbacks"][0]
+        assert first == {"class_path": "torch_ksd.lightning.Threads", "init_args": {"count": 1}}

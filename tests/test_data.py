@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torch_ksd as tk
 from tests.helpers import imu_text, turn
 from torch_ksd import data
-from torch_ksd.tasks.depth import render_depth
+from torch_ksd.data.tasks.depth import render_depth
 
 CLEAN = imu_text(12)
 HEADER, *ROWS = CLEAN.splitlines()

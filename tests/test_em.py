@@ -9,8 +9,8 @@ import torch_ksd as tk
 from tests.families import turned, vector
 from tests.helpers import diag, turn
 from tests.spaces import SPD
-from torch_ksd.estimation.em import _Normalisers
-from torch_ksd.files.sources import read_columns
+from torch_ksd.data.files.sources import read_columns
+from torch_ksd.inference.estimation.em import _Normalisers
 
 
 def test_an_overlapping_mixture_of_rotations_is_recovered_from_a_poor_start():

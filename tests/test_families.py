@@ -15,7 +15,7 @@ import torch_ksd as tk
 from tests.families import FAMILIES, frame, member, turned, vector
 from tests.helpers import SIGMAS, binomial_margin, diag, rotations, z_scores
 from tests.spaces import AFFINE, SPACES, SPD
-from torch_ksd.densities.parametric import rebuilt
+from torch_ksd.distributions.parametric import rebuilt
 
 COMPACT = [name for name in FAMILIES if member(name, 1.0).fields.compact]
 LIMIT = 5.0  # of the largest of some hundred skewed z-scores

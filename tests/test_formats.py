@@ -38,7 +38,7 @@ from tests.test_read_points import (
     read,
     text,
 )
-from torch_ksd.files.formats import NAMED
+from torch_ksd.data.files.formats import NAMED
 from torch_ksd.lightning import PoseTableDataModule
 
 

@@ -13,7 +13,7 @@ from tests.families import member
 from tests.helpers import binomial_margin, diag, rotations
 from tests.spaces import SPACES
 from tests.test_mksde import Energy
-from torch_ksd.gof.resampling import Signs, autocorrelation_time
+from torch_ksd.inference.gof.resampling import Signs, autocorrelation_time
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.operators import operator_gram
 from torch_ksd.stein.sample import read_sample

@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 
 import torch_ksd as tk
 from tests.test_cli import _work_in  # noqa: F401
-from torch_ksd.files.images import as_pixels, open_image
+from torch_ksd.data.files.images import as_pixels, open_image
 from torch_ksd.lightning import PoseImageDataModule
 
 DEEP = np.random.default_rng(0).integers(1, 4096, (3, 5, 4))  # a 12-bit camera's values

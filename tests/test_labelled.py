@@ -15,7 +15,7 @@ from tests.test_lightning import trainer
 from tests.test_read_points import TABLES, N, Q, R
 from torch_ksd.cli import main
 from torch_ksd.data import Augmentation
-from torch_ksd.files.images import as_pixels, open_image
+from torch_ksd.data.files.images import as_pixels, open_image
 from torch_ksd.lightning import (
     CalibrationFit,
     PoseImageDataModule,

@@ -12,11 +12,11 @@ from torch.testing import assert_close
 import torch_ksd as tk
 from tests.families import member
 from tests.helpers import DTYPES, ROOT, binomial_margin, diag, rotations
-from torch_ksd.estimation import moments
-from torch_ksd.gof import low_rank
-from torch_ksd.gof.resampling import Signs
-from torch_ksd.manifolds import _exact_rotations
-from torch_ksd.manifolds._rotations import inspect_rotations
+from torch_ksd.geometry.rotations import exactness as _exact_rotations
+from torch_ksd.geometry.rotations.algebra import inspect_rotations
+from torch_ksd.inference.estimation import moments
+from torch_ksd.inference.gof import low_rank
+from torch_ksd.inference.gof.resampling import Signs
 
 FISHER = tk.MatrixFisher(diag(8, 4, 1))
 

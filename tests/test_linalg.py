@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import DTYPES, rotations
-from torch_ksd._linalg import jacobi_eigh, jacobi_svd
+from torch_ksd._utils.linalg import jacobi_eigh, jacobi_svd
 
 
 def spectra(n):

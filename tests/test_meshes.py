@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import torch_ksd as tk
-from torch_ksd.files.meshes import read_mesh
+from torch_ksd.data.files.meshes import read_mesh
 
 # A U of area 22 and perimeter 30, raised by 2. Two of its sides are given as triangles.
 OUTLINE = [(0, 0), (6, 0), (6, 5), (4, 5), (4, 1), (2, 1), (2, 5), (0, 5)]

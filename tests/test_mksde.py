@@ -14,7 +14,7 @@ import torch_ksd as tk
 from tests.families import FAMILIES, member, turned, vector
 from tests.helpers import SIGMAS, binomial_margin, diag, rotations, z_scores
 from tests.spaces import SPACES
-from torch_ksd.files.sources import read_columns
+from torch_ksd.data.files.sources import read_columns
 
 FITTED = sorted(FAMILIES.keys() - {"product", "mixture", "Student-Fisher"})
 

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Te
 import torch_ksd as tk
 from tests.helpers import binomial_margin, rotations
 from tests.test_lightning import loader, trainer
-from torch_ksd._files import written_whole
+from torch_ksd._utils.writing import written_whole
 from torch_ksd.lightning import CalibrationCheck, CalibrationFit, MKSDEModule, PoseModule
 from torch_ksd.networks import MLP
 

@@ -13,7 +13,7 @@ import torch_ksd as tk
 from tests.helpers import rotations
 from tests.spaces import KERNELS, SPACES, quadratic_density
 from tests.test_contract import REFERENCE_SPACES
-from torch_ksd.manifolds._rotations import hat
+from torch_ksd.geometry.rotations.algebra import hat
 
 SMALL = [name for name in SPACES if "tall" not in name and name != "SO5"]
 

@@ -6,7 +6,7 @@ import torch
 
 import torch_ksd as tk
 from tests.spaces import SPD
-from torch_ksd.files.sources import read_columns
+from torch_ksd.data.files.sources import read_columns
 
 
 def table(shared, name, columns):

@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from torch_ksd._old_paths import keep_old_paths as _keep_old_paths
+from torch_ksd._compat.old_paths import OldPaths as _OldPaths
 
 __version__ = "0.2.0"
 
@@ -18,6 +18,8 @@ _SUBPACKAGES = ("data", "lightning", "metrics", "networks", "plots")
 def _load() -> None:
     api = importlib.import_module("torch_ksd._api")
     globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
+    for name in ("states", "mixture_columns"):
+        importlib.import_module(f"torch_ksd._compat.{name}")
 
 
 def __dir__() -> list[str]:
@@ -26,8 +28,9 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    from torch_ksd import data, lightning, metrics, networks, plots  # noqa: F401
+    from torch_ksd import data, lightning, metrics, plots
     from torch_ksd._api import *  # noqa: F403
+    from torch_ksd.nn import networks
 else:
 
     def __getattr__(name: str) -> Any:
@@ -41,6 +44,6 @@ else:
         return globals()[name]
 
 
-_keep_old_paths()
+sys.meta_path.append(_OldPaths())
 if "torch" in sys.modules:  # then waiting saves little, and `torch.load` finds every class ready
     _load()

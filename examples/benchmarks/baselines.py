@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_ksd import MixtureHead
-from torch_ksd.heads.single_label import LabelOptions
-from torch_ksd.integrals.so3 import bingham_energies, log_scaled_normalizer
-from torch_ksd.manifolds._rotations import determinant, nearest_rotation
+from torch_ksd.distributions.integrals.so3 import bingham_energies, log_scaled_normalizer
+from torch_ksd.geometry.rotations.algebra import determinant, nearest_rotation
+from torch_ksd.nn.heads.single_label import LabelOptions
 
 
 class FisherLikelihood(nn.Module):

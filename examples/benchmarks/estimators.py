@@ -10,8 +10,8 @@ from reporting import diag, in_parallel, run_parts, table
 from torch import Tensor
 
 import torch_ksd as tk
-from torch_ksd.integrals.so3 import bingham_energies, log_scaled_normalizer
-from torch_ksd.manifolds._rotations import proper_svd
+from torch_ksd.distributions.integrals.so3 import bingham_energies, log_scaled_normalizer
+from torch_ksd.geometry.rotations.algebra import proper_svd
 
 ITERATIVE = ("Riemannian", "Cayley", "Student", "Bivariate", "MatrixBingham", "MatrixFisherBingham")
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_ksd as tk
-from torch_ksd.mixtures.rotations import Rotations
+from torch_ksd.distributions.mixtures.rotations import Rotations
 
 
 class ImplicitDensity(nn.Module):

@@ -1,9 +1,11 @@
 """LightningModules, DataModules and callbacks, in the `pytorch_lightning` namespace."""
 
-from torch_ksd import _api  # noqa: F401  (so that the core's classes bear their public names)
+from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
+
+# isort: split
 from torch_ksd.lightning.bop import BOPDataModule
 from torch_ksd.lightning.calibration import CalibrationFit
-from torch_ksd.lightning.callbacks import CalibrationCheck, PredictionWriter
+from torch_ksd.lightning.callbacks import CalibrationCheck, PredictionWriter, Threads
 from torch_ksd.lightning.datamodules import (
     DepthDataModule,
     IMUDataModule,
@@ -21,5 +23,5 @@ __all__ = [
     "BOPDataModule", "CalibrationCheck", "CalibrationFit", "DepthDataModule", "IMUDataModule",
     "KSDEMModule", "KeypointDataModule", "MKSDEModule", "PointsDataModule", "PoseImageDataModule",
     "PoseKeypointDataModule", "PoseModule", "PoseTableDataModule", "PredictionWriter",
-    "RotationClustersDataModule", "SolidsDataModule",
+    "RotationClustersDataModule", "SolidsDataModule", "Threads",
 ]  # fmt: skip

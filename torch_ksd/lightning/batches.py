@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 from torch.utils.data import DistributedSampler
 
-from torch_ksd._tensors import from_all_processes, pad_right
-from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd._utils import from_all_processes, pad_right
+from torch_ksd.nn.loss import KSDLoss
 
 
 class Batch(NamedTuple):

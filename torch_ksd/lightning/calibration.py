@@ -11,11 +11,11 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.trainer.states import TrainerFn
 from torch import Tensor
 
-from torch_ksd._tensors import flatten_batch, widen
+from torch_ksd._utils import flatten_batch, widen
 from torch_ksd.lightning.batches import Reservoir, evaluation_loaders, unpack
 from torch_ksd.lightning.checkpoints import keep_own_state
-from torch_ksd.losses.calibrate import fit_calibration, warn_if_doubtful
-from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd.nn.calibrate import fit_calibration, warn_if_doubtful
+from torch_ksd.nn.loss import KSDLoss
 
 _MOST_STREAMED = 50  # times `max_items`: more than a held-out set has, unless it is endless
 

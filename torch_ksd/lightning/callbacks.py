@@ -10,17 +10,15 @@ import torch
 from pytorch_lightning.callbacks import BasePredictionWriter
 from torch import Tensor
 
-from torch_ksd._devices import has_float64, on_cpu
-from torch_ksd._files import save_whole
-from torch_ksd._tensors import from_all_processes
-from torch_ksd.files.bop_folder import write_results
-from torch_ksd.gof.calibration import judge_residuals, residuals
-from torch_ksd.gof.resampling import FEWEST_POINTS
+from torch_ksd._utils import from_all_processes, has_float64, on_cpu, save_whole
+from torch_ksd.data.files.bop_folder import write_results
+from torch_ksd.inference.gof.calibration import judge_residuals, residuals
+from torch_ksd.inference.gof.resampling import FEWEST_POINTS
 from torch_ksd.lightning.batches import Reservoir, counted_once, evaluation_loaders, unpack
 from torch_ksd.lightning.bop import BOPDataModule
 from torch_ksd.lightning.image_loading import ImageBatches
 from torch_ksd.lightning.images import PoseImageDataModule
-from torch_ksd.losses.ksd_loss import KSDLoss
+from torch_ksd.nn.loss import KSDLoss
 
 
 def _write_bop(
@@ -32,6 +30,32 @@ def _write_bop(
     if trainer.is_global_zero and poses.shape[-1] == 4:
         write_results(path, *map(torch.cat, zip(*parts, strict=True)))
         print(f"Wrote BOP's result table to {path}")
+
+
+class Threads(pl.Callback):
+    """Has torch compute on `count` threads while the trainer runs.
+
+    By default torch takes one thread for each core. If other work takes one of those cores, every
+    small operation waits for it, and a run slows down many times over. One thread never waits.
+
+    Args:
+        count: The number of threads. On an idle machine, more are faster for a large network.
+    """
+
+    def __init__(self, count: int = 1) -> None:
+        if count < 1:
+            raise ValueError(f"count must be at least 1, got {count}")
+        self.count, self._before = count, torch.get_num_threads()
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        self._before = torch.get_num_threads()
+        torch.set_num_threads(self.count)
+
+    def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: Any) -> None:
+        torch.set_num_threads(self._before)
+
+    def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, _: Any) -> None:
+        torch.set_num_threads(self._before)
 
 
 class PredictionWriter(BasePredictionWriter):

@@ -15,7 +15,7 @@ from lightning_fabric.utilities.cloud_io import get_filesystem
 from pytorch_lightning.callbacks import WeightAveraging
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from torch_ksd._files import save_whole
+from torch_ksd._utils import save_whole
 from torch_ksd.lightning.recipes import ForeignObjectError, describe, rebuild
 
 FORMAT_VERSION = 1

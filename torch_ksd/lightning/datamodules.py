@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torch_ksd import data
-from torch_ksd._checks import check_choice
+from torch_ksd._utils import check_choice
+from torch_ksd.data.tasks.keypoints import uniform_rotations
+from torch_ksd.geometry import SymmetryTable
 from torch_ksd.lightning.splits import SPLITS
-from torch_ksd.manifolds.symmetry_table import SymmetryTable
-from torch_ksd.tasks.keypoints import uniform_rotations
 
 
 class _Rows(TensorDataset):

@@ -7,24 +7,26 @@ an epoch are gathered, from every process, and the estimator runs on them all at
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_ksd._devices import has_float64
-from torch_ksd._tensors import from_all_processes
-from torch_ksd.densities.base import Density
-from torch_ksd.densities.mixture import Mixture
-from torch_ksd.estimation.em import ksd_em
-from torch_ksd.estimation.mksde import mksde
-from torch_ksd.families.exponential import ExponentialDensity, ExponentialFamily
-from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.kernels import Kernel
+from torch_ksd._utils import from_all_processes, has_float64
+from torch_ksd.distributions import (
+    Density,
+    ExponentialDensity,
+    ExponentialFamily,
+    MatrixFisher,
+    Mixture,
+)
+from torch_ksd.inference.estimation.em import ksd_em
+from torch_ksd.inference.estimation.mksde import mksde
 from torch_ksd.lightning.batches import counted_once, evaluation_loaders
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.recipes import describe, rebuild
+from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.statistics import ksd_squared
 
 
@@ -272,7 +274,7 @@ class KSDEMModule(_EstimatorModule):
             weights=weights,
             manifold=self.manifold,
             kernel=self.kernel,
-            initial=self._density if isinstance(self._density, Mixture) else None,
+            initial=cast(Mixture | None, self._density),
             max_steps=self.steps_per_epoch,
             method=self.method,
         )

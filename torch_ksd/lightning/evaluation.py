@@ -8,15 +8,11 @@ from torch import Tensor
 from torchmetrics import MeanMetric, Metric, MetricCollection
 
 from torch_ksd import metrics
-from torch_ksd._tensors import pad_right
-from torch_ksd.densities.base import Density
-from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.losses.ksd_loss import KSDLoss
-from torch_ksd.manifolds.so import SO
-from torch_ksd.manifolds.torus import Torus
+from torch_ksd._utils import pad_right
+from torch_ksd.distributions import Density, MatrixFisher, orientation_labels
+from torch_ksd.geometry import SO, Torus
 from torch_ksd.metrics.base import KeepsPrecision, Update
-from torch_ksd.mixtures.density import orientation_labels, orientation_part
-from torch_ksd.mixtures.head import MixtureHead
+from torch_ksd.nn.loss import KSDLoss
 
 Named = dict[str, Metric | MetricCollection]
 
@@ -28,7 +24,7 @@ class MeanLoss(KeepsPrecision, MeanMetric):
 def label_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
     """Those that apply to the loss's head, given one label an item."""
     symmetry, space = loss.symmetry, loss.head.fields.space
-    mixture, single = isinstance(loss.head, MixtureHead), not loss.on_sets
+    ambiguous, single = loss.head.several_modes, not loss.on_sets
     has_angle = space == "SE(3)" or isinstance(loss.manifold, SO | geoopt.Sphere | Torus)
     has_angle = has_angle and (symmetry is None or space in ("SO(3)", "SE(3)"))
     found: Named = {}
@@ -44,9 +40,9 @@ def label_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
         found["mean_translation_error"] = metrics.MeanTranslationError(symmetry)
         found["median_translation_error"] = metrics.MedianTranslationError(symmetry)
         found["translation_coverage_90"] = metrics.TranslationCoverage(0.9, symmetry=symmetry)
-    if mixture:
+    if ambiguous:
         found["top5_accuracy_15"] = metrics.TopKAccuracy(5, 15, symmetry=symmetry)
-    if mixture and single:
+    if ambiguous and single:
         found["components_in_use"] = metrics.ComponentsInUse()
     return MetricCollection(found, prefix=prefix, compute_groups=False)
 
@@ -54,7 +50,7 @@ def label_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
 def set_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
     """Those that need all the equivalent labels of an item."""
     found: Named = {}
-    if isinstance(loss.head, MixtureHead) or loss.head.fields.space in ("SO(3)", "SE(3)"):
+    if loss.head.several_modes or loss.head.fields.space in ("SO(3)", "SE(3)"):
         found["spread"] = metrics.Spread(loss.symmetry)
         if loss.symmetry is None:  # or else the head is only asked for one copy
             found["recall"] = metrics.Recall()
@@ -65,7 +61,9 @@ def _is_cheap(metric: Metric, density: Density) -> bool:
     """Whether a metric applies to this density, and needs no Markov chains for it."""
     if isinstance(metric, metrics.TranslationCoverage):
         return density.sampled_exactly
-    p = orientation_part(density)
+    if isinstance(metric, metrics.ComponentsInUse):
+        return hasattr(density, "components_in_use")
+    p = density.orientation
     if isinstance(metric, metrics.LogLikelihood):
         return p.exactly_normalised or (isinstance(p, MatrixFisher) and p.sampled_exactly)
     return p.sampled_exactly or not isinstance(metric, metrics.Coverage)
@@ -92,7 +90,7 @@ def update_metrics(
 
 def _nearest(density: Density, equivalents: Tensor) -> Tensor:
     """Each item's equivalent `(B, m, *point)` whose orientation is nearest to the prediction's."""
-    p, axis = orientation_part(density), len(density.batch_shape)
+    p, axis = density.orientation, len(density.batch_shape)
     labels = p.fields.embed(orientation_labels(p, equivalents, False))
     mode = p.fields.embed(p.mode).unsqueeze(-2)
     gaps = (labels - mode).norm(dim=-1)

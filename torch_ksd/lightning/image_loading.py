@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torch_ksd._checks import check_choice
-from torch_ksd._tensors import spread_over
+from torch_ksd._utils import check_choice, spread_over
+from torch_ksd.data.vision.augmentation import Augmentation
 from torch_ksd.lightning.datamodules import InMemoryDataModule
-from torch_ksd.vision.augmentation import Augmentation
-from torch_ksd.vision.normalization import IMAGENET, Normalization
+from torch_ksd.nn.normalization import IMAGENET, Normalization
 
 
 class ImageBatches(Dataset):

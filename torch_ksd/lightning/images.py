@@ -12,12 +12,11 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from torch_ksd.files.images import SUFFIXES, as_pixels, open_image
+from torch_ksd.data.files.images import SUFFIXES, as_pixels, open_image
+from torch_ksd.data.vision.augmentation import Augmentation
+from torch_ksd.geometry import SE, SO
 from torch_ksd.lightning.image_loading import ImageDataModule
 from torch_ksd.lightning.labelled import LabelFile, LabelledFiles
-from torch_ksd.manifolds.se import SE
-from torch_ksd.manifolds.so import SO
-from torch_ksd.vision.augmentation import Augmentation
 
 _MOST_KEPT = 1 << 27  # numbers: images that fit in 512 MiB are decoded once
 # Whether each format's poses go from the camera's frame, rather than to it. The tools that write

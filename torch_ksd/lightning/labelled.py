@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.files.side_columns import SideColumns
-from torch_ksd.files.validation import Points
+from torch_ksd.data.files.side_columns import SideColumns
+from torch_ksd.data.files.validation import Points
 from torch_ksd.lightning.datamodules import InMemoryDataModule
 from torch_ksd.lightning.points import read_announced
 from torch_ksd.lightning.splits import SPLITS, by_fractions, by_names, warn_of_absent

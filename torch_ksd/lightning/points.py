@@ -10,14 +10,12 @@ import torch
 from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
-from torch_ksd._devices import has_float64
-from torch_ksd._tensors import matrix_exp
-from torch_ksd.densities.mixture import Mixture
-from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.files.points import read_points
-from torch_ksd.files.validation import Points
+from torch_ksd._utils import has_float64, matrix_exp
+from torch_ksd.data.files.points import read_points
+from torch_ksd.data.files.validation import Points
+from torch_ksd.distributions import MatrixFisher, Mixture
+from torch_ksd.geometry import hat
 from torch_ksd.lightning.datamodules import InMemoryDataModule
-from torch_ksd.manifolds._rotations import hat
 
 
 def read_announced(path: str | Path, options: dict[str, Any] | None) -> Points:

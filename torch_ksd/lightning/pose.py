@@ -14,19 +14,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
-from torch_ksd._checks import check_choice
-from torch_ksd._tensors import full_precision
-from torch_ksd.export import Example, Predictor, TopKPredictor, export_model
+from torch_ksd._utils import check_choice, full_precision
 from torch_ksd.lightning.batches import evaluation_loaders, unpack, unpack_inputs
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.evaluation import MeanLoss, label_metrics, set_metrics, update_metrics
-from torch_ksd.losses.half_precision import autocasts_to_float16
-from torch_ksd.losses.ksd_loss import KSDLoss
 from torch_ksd.metrics.base import Update
-from torch_ksd.mixtures.density import warn_if_crowded
-from torch_ksd.mixtures.head import MixtureHead
-from torch_ksd.predictors import chosen_output
-from torch_ksd.vision.normalization import Normalization
+from torch_ksd.nn.export import Example, export_model
+from torch_ksd.nn.half_precision import autocasts_to_float16
+from torch_ksd.nn.loss import KSDLoss
+from torch_ksd.nn.normalization import Normalization
+from torch_ksd.nn.predictors import Predictor, TopKPredictor, chosen_output
 
 # The tuner stops once the loss is four times its best, which a negative loss is at once. Rotations
 # known to a degree score −13.
@@ -181,7 +178,7 @@ class PoseModule(RestorableModule):
             self.loss.calibration.clear()
         output = self(inputs)
         value: Tensor = self.loss(output, target, weight, object_id)
-        if isinstance(self.loss.head, MixtureHead):
+        if self.loss.head.several_modes:
             self._last_output = output.detach()
         self.log("train_loss", value, prog_bar=True, batch_size=len(target))
         callbacks = getattr(self._trainer, "callbacks", [])
@@ -190,9 +187,8 @@ class PoseModule(RestorableModule):
 
     def on_train_end(self) -> None:
         output, self._last_output = self._last_output, None
-        if output is not None and isinstance(self.loss.head, MixtureHead):
-            density = self.loss.head.density(output.float().nan_to_num())
-            warn_if_crowded(float(density.components_in_use.mean()))
+        if output is not None:
+            self.loss.head.density(output.float().nan_to_num()).warn_if_doubtful()
 
     def on_validation_end(self) -> None:
         trainer = self.trainer

@@ -11,19 +11,17 @@ import geoopt
 import torch
 from torch import Tensor
 
-import torch_ksd as tk
 from torch_ksd import _api
-from torch_ksd.densities.parametric import constructor_arguments
-from torch_ksd.families.base import known_families
-from torch_ksd.networks import MLP, ConvNet, PhotoNet
+from torch_ksd.distributions import constructor_arguments, known_families
+from torch_ksd.nn.networks import MLP, ConvNet, PhotoNet
 
 _PLAIN_SPACES = [  # whose constructors' arguments do not concern their Killing fields
     geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact, geoopt.Sphere,
     geoopt.SphereExact, geoopt.SymmetricPositiveDefinite,
 ]  # fmt: skip
-_KINDS = (tk.Family, geoopt.Manifold, tk.Kernel, tk.Head, tk.KSDLoss, tk.Symmetry)
+_KINDS = (_api.Family, geoopt.Manifold, _api.Kernel, _api.Head, _api.KSDLoss, _api.Symmetry)
 _PUBLIC = [
-    v for v in map(vars(tk).get, _api.__all__) if isinstance(v, type) and issubclass(v, _KINDS)
+    v for v in map(vars(_api).get, _api.__all__) if isinstance(v, type) and issubclass(v, _KINDS)
 ]
 _NETWORKS = (ConvNet, MLP, PhotoNet)  # not `Pretrained`, which would fetch what a file names
 _CLASSES = {cls.__name__: cls for cls in [*_PUBLIC, *_PLAIN_SPACES, geoopt.Euclidean, *_NETWORKS]}
@@ -33,7 +31,7 @@ def _reference(cls: Any) -> dict[str, str] | None:
     """How a recipe names a class, if it can. A user's family is named with its module."""
     if any(cls is known for known in _CLASSES.values()):
         return {"class": cls.__name__}
-    if isinstance(cls, type) and issubclass(cls, tk.Family):
+    if isinstance(cls, type) and issubclass(cls, _api.Family):
         return {"class": f"{cls.__module__}.{cls.__qualname__}"}
     return None
 

@@ -5,7 +5,9 @@ Each pose metric takes `update(preds, target, weight=None, object_id=None)`, the
 head. The error metrics take rotations or poses too. Of a pose, each metric reads its own part.
 """
 
-from torch_ksd import _api  # noqa: F401  (so that the core's classes bear their public names)
+from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
+
+# isort: split
 from torch_ksd.metrics.ambiguous import ComponentsInUse, Recall, Spread, TopKAccuracy
 from torch_ksd.metrics.angular import (
     AngularAccuracy,

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import as_sets, pad_right
-from torch_ksd.densities.base import Density
-from torch_ksd.densities.peaks import check_modes
-from torch_ksd.manifolds.symmetry_table import SymmetryLike
+from torch_ksd._utils import as_sets, pad_right
+from torch_ksd.distributions import (
+    ComponentSpace,
+    Density,
+    check_modes,
+    component_space,
+    orientation_labels,
+)
+from torch_ksd.geometry import SymmetryLike
 from torch_ksd.metrics.base import MeanPoseMetric, Update, read_weight
-from torch_ksd.mixtures.density import StudentMixture, orientation_labels, orientation_part
-from torch_ksd.mixtures.layout import component_space
-from torch_ksd.mixtures.space import ComponentSpace
 
 _BLOCK = 1 << 21  # pairs of points compared at once
 
@@ -59,7 +61,7 @@ class _EquivalentsMetric(MeanPoseMetric):
         preds, target, weight, ids = update
         if not isinstance(preds, Density):
             raise TypeError(f"{type(self).__name__} needs densities: pass loss.density(output)")
-        preds, symmetric = orientation_part(preds), not self.symmetries.trivial or ids is not None
+        preds, symmetric = preds.orientation, not self.symmetries.trivial or ids is not None
         target = orientation_labels(preds, target, symmetric)
         space, fields, batch = component_space(preds.manifold), preds.fields, preds.batch_shape
         if preds.axial or list(preds.point_shape or ()) != space.point_shape:
@@ -177,7 +179,6 @@ class ComponentsInUse(MeanPoseMetric):
         super().__init__(**kwargs)
 
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
-        if not isinstance(update.preds, StudentMixture):
+        if (shares := getattr(update.preds, "components_in_use", None)) is None:
             raise TypeError("ComponentsInUse needs the density of a MixtureHead")
-        shares = update.preds.components_in_use
         return shares.flatten(), read_weight(update.weight, shares.shape, shares).flatten()

@@ -7,15 +7,19 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import full_precision, widen
-from torch_ksd.densities.base import Density
-from torch_ksd.manifolds._rotations import nearest_rotation, unit_quaternion
-from torch_ksd.manifolds.fields import killing_fields
-from torch_ksd.manifolds.se import SE
-from torch_ksd.manifolds.so import SO
-from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
-from torch_ksd.manifolds.torus import Torus
-from torch_ksd.manifolds.units import part_distances
+from torch_ksd._utils import full_precision, widen
+from torch_ksd.distributions import Density, orientation_labels
+from torch_ksd.geometry import (
+    SE,
+    SO,
+    SymmetryLike,
+    SymmetryTable,
+    Torus,
+    killing_fields,
+    nearest_rotation,
+    part_distances,
+    unit_quaternion,
+)
 from torch_ksd.metrics.base import (
     MeanPoseMetric,
     MedianPoseMetric,
@@ -25,7 +29,6 @@ from torch_ksd.metrics.base import (
     read_batch,
     read_weight,
 )
-from torch_ksd.mixtures.density import orientation_labels, orientation_part
 
 
 def _rotation_degrees(batch: PoseBatch, symmetries: SymmetryTable) -> Tensor:
@@ -55,7 +58,7 @@ def _degrees(update: Update, symmetries: SymmetryTable) -> tuple[Tensor, Tensor]
     """Each item's error and its weight, both in the batch's shape."""
     preds, target, weight, object_id = update
     if isinstance(preds, Density) and isinstance(preds.manifold, SE) and preds.manifold.n != 3:
-        preds = orientation_part(preds)
+        preds = preds.orientation
         target = orientation_labels(preds, target, False)
     if (other := _other_space(preds, target)) is None:
         batch, shape = read_batch(update, symmetries), target.shape[:-2]

@@ -10,14 +10,17 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from torch_ksd._checks import check_finite, check_weights, require_tensors
-from torch_ksd._devices import has_float64, on_cpu
-from torch_ksd._tensors import full_precision, widen
-from torch_ksd.densities.base import Density
-from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.families.rotation_translation import RotationTranslation
-from torch_ksd.manifolds.so import SO, SOFields
-from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable, average_about
+from torch_ksd._utils import (
+    check_finite,
+    check_weights,
+    full_precision,
+    has_float64,
+    on_cpu,
+    require_tensors,
+    widen,
+)
+from torch_ksd.distributions import Density, MatrixFisher, RotationTranslation
+from torch_ksd.geometry import SO, SOFields, SymmetryLike, SymmetryTable, average_about
 
 _FIELDS = SOFields(SO(3))
 

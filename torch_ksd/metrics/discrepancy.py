@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 from torchmetrics.utilities import dim_zero_cat
 
-from torch_ksd._devices import has_float64
-from torch_ksd._tensors import accumulator, full_precision
-from torch_ksd.densities.base import Density
-from torch_ksd.kernels import Kernel, check_kernel
+from torch_ksd._utils import accumulator, full_precision, has_float64
+from torch_ksd.distributions import Density
+from torch_ksd.geometry import read_weights
 from torch_ksd.metrics.base import KeepsPrecision
 from torch_ksd.stein.dense import SteinKernel
-from torch_ksd.stein.sample import Sample, read_sample, read_weights, sample_size
+from torch_ksd.stein.kernels import Kernel, check_kernel
+from torch_ksd.stein.sample import Sample, read_sample, sample_size
 from torch_ksd.stein.statistics import Plan, statistic_of
 
 _MADE = itertools.count()  # tells the metrics apart, since densities cannot be compared

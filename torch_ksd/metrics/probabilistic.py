@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import widen
-from torch_ksd.densities.base import Density
-from torch_ksd.families.gaussian import Gaussian
-from torch_ksd.families.matrix_fisher import MatrixFisher
-from torch_ksd.manifolds._rotations import inspect_rotations
-from torch_ksd.manifolds.se import SE
-from torch_ksd.manifolds.symmetry_table import SymmetryLike
+from torch_ksd._utils import widen
+from torch_ksd.distributions import (
+    Density,
+    MatrixFisher,
+    mcmc,
+    orientation_labels,
+)
+from torch_ksd.geometry import SE, SymmetryLike, inspect_rotations
 from torch_ksd.metrics.base import (
     MeanPoseMetric,
     PoseBatch,
@@ -22,8 +23,6 @@ from torch_ksd.metrics.base import (
     is_rotation_fisher,
     read_weight,
 )
-from torch_ksd.mixtures.density import StudentMixture, orientation_labels, orientation_part
-from torch_ksd.sampling.mcmc import mcmc
 
 DRAWS = 256  # which make each item's level noisy, but the share of items hardly notices
 
@@ -44,20 +43,6 @@ def _log_prob(p: Density, x: Tensor) -> Tensor:
     generator = torch.Generator(p.device).manual_seed(0)
     estimate = mcmc(p, 1, chains=1024, warmup=1, generator=generator).log_normalizer
     return p.unnormalized_log_prob(x) - torch.as_tensor(estimate).unsqueeze(-1)
-
-
-def _credible_level(p: Density, x: Tensor) -> Tensor:
-    """The probability of the points that are likelier than each of `x` `(*batch, K, *point)`."""
-    if isinstance(p, StudentMixture):
-        return p.credible_level(x, DRAWS)
-    if isinstance(p, Gaussian):
-        return p.credible_level(x)
-    draws = p.sample(DRAWS, torch.Generator(p.device).manual_seed(0))
-    points = p.fields.inspect(
-        torch.cat([draws, x.to(draws)], len(p.batch_shape)).to(p.chain_dtype)
-    )[0]
-    drawn, own = p.unnormalized_log_prob(points).tensor_split([DRAWS], -1)
-    return 1 - torch.searchsorted(drawn.sort(-1).values, own.contiguous(), right=True) / DRAWS
 
 
 class _DensityMetric(MeanPoseMetric):
@@ -91,7 +76,7 @@ class _DensityMetric(MeanPoseMetric):
             if not (isinstance(preds, Density) and isinstance(preds.manifold, SE)):
                 raise ValueError("translation=True needs densities of poses, on SE(N)")
             return self._measure_density(preds, update)
-        rotation = orientation_part(preds) if isinstance(preds, Density) else preds
+        rotation = preds.orientation if isinstance(preds, Density) else preds
         if isinstance(rotation, Density) and not is_rotation_fisher(rotation):
             return self._measure_density(rotation, update)
         if (
@@ -135,7 +120,7 @@ class Coverage(_DensityMetric):
         return level <= self.levels.to(level).unsqueeze(-1)
 
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
-        level = _credible_level(p, copies).amin(-1).flatten()
+        level = p.credible_level(copies, DRAWS).amin(-1).flatten()
         return level <= self.levels.to(level).unsqueeze(-1)
 
 

@@ -7,12 +7,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import widen
-from torch_ksd.densities.base import Density
-from torch_ksd.families.gaussian import Gaussian
-from torch_ksd.manifolds.fields import killing_fields
-from torch_ksd.manifolds.se import split_pose
-from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
+from torch_ksd._utils import widen
+from torch_ksd.distributions import Density, Gaussian
+from torch_ksd.geometry import SymmetryLike, SymmetryTable, killing_fields, split_pose
 from torch_ksd.metrics.base import MeanPoseMetric, MedianPoseMetric, PoseMetric, Update, read_weight
 from torch_ksd.metrics.probabilistic import DRAWS, checked_levels
 

@@ -1,6 +1,8 @@
 """Plots, returned as matplotlib figures that need no display."""
 
-from torch_ksd import _api  # noqa: F401  (so that the core's classes bear their public names)
+from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
+
+# isort: split
 from torch_ksd.plots.diagnostics import plot_calibration, plot_null, plot_witness
 from torch_ksd.plots.distributions import plot_distribution
 from torch_ksd.plots.modes import plot_modes

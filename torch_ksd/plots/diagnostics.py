@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 from torch import Tensor
 
-from torch_ksd._tensors import spread_over, uniform_like
-from torch_ksd.densities.base import Density
-from torch_ksd.gof.calibration import representatives
-from torch_ksd.gof.finite_set import FiniteSetResult
-from torch_ksd.gof.result import GofResult
-from torch_ksd.gof.witness import Witness
-from torch_ksd.manifolds.symmetry_table import SymmetryLike
+from torch_ksd._utils import spread_over, uniform_like
+from torch_ksd.distributions import Density
+from torch_ksd.geometry import SymmetryLike
+from torch_ksd.inference.gof.calibration import representatives
+from torch_ksd.inference.gof.finite_set import FiniteSetResult
+from torch_ksd.inference.gof.result import GofResult
+from torch_ksd.inference.gof.witness import Witness
 from torch_ksd.plots.distributions import DATA, MODEL, draw_points, shade
 from torch_ksd.plots.views import views_of
 

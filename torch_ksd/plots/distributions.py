@@ -12,11 +12,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from torch_ksd._tensors import spread_over
-from torch_ksd.densities.base import Density
-from torch_ksd.manifolds.fields import killing_fields
+from torch_ksd._utils import spread_over
+from torch_ksd.distributions import Density
+from torch_ksd.geometry import checked_points, killing_fields
 from torch_ksd.plots.views import View, views_of
-from torch_ksd.stein.sample import checked_points
 
 DATA, MODEL, MOST_SHOWN = "#222222", "#0072b2", 4000  # more dots would mostly overlap
 

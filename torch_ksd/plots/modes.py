@@ -12,10 +12,9 @@ from matplotlib.lines import Line2D
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from torch_ksd._tensors import spread_over
-from torch_ksd.densities.base import Density
-from torch_ksd.manifolds.symmetry_table import SymmetryLike, SymmetryTable
-from torch_ksd.mixtures.density import orientation_labels, orientation_part
+from torch_ksd._utils import spread_over
+from torch_ksd.distributions import Density, orientation_labels
+from torch_ksd.geometry import SymmetryLike, SymmetryTable
 from torch_ksd.plots.views import View, whole_view
 
 # The map follows this oblique frame of the object. An object's own axes are usually those of its
@@ -91,7 +90,7 @@ def plot_modes(
         symmetry: The objects' symmetries, as for `KSDLoss`.
         object_id: Each item's entry in a list or a dict of symmetries.
     """
-    p = orientation_part(density)
+    p = density.orientation
     if len(p.batch_shape) != 1 or p.batch_shape[0] == 0:
         raise ValueError(f"density must have one batch axis, got {list(p.batch_shape)}")
     view, draws = whole_view(p.manifold, p.point_shape), p.sample(_DRAWS, generator)

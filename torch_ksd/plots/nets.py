@@ -6,7 +6,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torch_ksd._tensors import spread_over
+from torch_ksd._utils import spread_over
 from torch_ksd.plots.distributions import MOST_SHOWN
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from torch_ksd.densities.base import Density
+from torch_ksd.distributions import Density
 from torch_ksd.metrics.angular import angular_error
 
 _AXIS_COLOURS = ("#d55e00", "#009e73", "#0072b2")  # distinct for the colour-blind too

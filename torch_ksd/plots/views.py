@@ -11,12 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from torch_ksd._tensors import spread_over
-from torch_ksd.manifolds._rotations import nearest_rotation, rotation_log
-from torch_ksd.manifolds.fields import killing_fields
-from torch_ksd.manifolds.se import SE, split_pose
-from torch_ksd.manifolds.so import SO
-from torch_ksd.manifolds.torus import Torus, wrap
+from torch_ksd._utils import spread_over
+from torch_ksd.geometry import (
+    SE,
+    SO,
+    Torus,
+    killing_fields,
+    nearest_rotation,
+    rotation_log,
+    split_pose,
+    wrap,
+)
 
 _TIGHT = math.radians(20)  # nine in ten points this near their centre would be a dot on a whole map
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import identity_like, normalised, spread_over
-from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd._utils import identity_like, normalised, spread_over
+from torch_ksd.geometry import KillingFields
 
 _THIN = 6.0  # a direction with under a sixth of the mean variance is 0.4 as wide, and is stretched
 _UNEVEN = 25.0  # in squared speed: fields are mixed once the fastest is five times the slowest

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_ksd._checks import check_weights, first_failure, require_tensors
-from torch_ksd._tensors import accumulator, pad_right
-from torch_ksd.stein.sample import read_weights
+from torch_ksd._utils import accumulator, check_weights, first_failure, pad_right, require_tensors
+from torch_ksd.geometry import read_weights
 
 _MOST_ROWS = 10_000_000  # which take 720 MB as rotations in float64
 

@@ -6,12 +6,10 @@
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import symmetric
-from torch_ksd.kernels import GaussianKernel, Kernel, check_kernel
-from torch_ksd.manifolds._pairs import Terms
-from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd._utils import symmetric
+from torch_ksd.geometry import KillingFields, Terms, entry_variances, tau_of_variances
+from torch_ksd.stein.kernels import GaussianKernel, Kernel, check_kernel
 from torch_ksd.stein.tiles import Tiling
-from torch_ksd.widths import entry_variances, tau_of_variances
 
 _UNIT_GAUSSIAN = GaussianKernel()  # the default profile; its width is in the factors' weights
 

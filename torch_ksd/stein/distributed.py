@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torch_ksd._tensors import from_all_processes, widen
-from torch_ksd.densities.base import Density
-from torch_ksd.kernels import Kernel
-from torch_ksd.stein.sample import read_weights, sample_size
+from torch_ksd._utils import from_all_processes, widen
+from torch_ksd.distributions import Density
+from torch_ksd.geometry import read_weights
+from torch_ksd.stein.kernels import Kernel
+from torch_ksd.stein.sample import sample_size
 from torch_ksd.stein.statistics import Plan, planned_ksd
 from torch_ksd.stein.tiles import Workers
 

@@ -14,8 +14,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd.kernels import GaussianKernel, Kernel
-from torch_ksd.manifolds._factored import Factored, distance_features
+from torch_ksd.geometry import Factored, distance_features
+from torch_ksd.stein.kernels import GaussianKernel, Kernel
 from torch_ksd.stein.tiles import Tile, Tiling, Workers, banded, thread_bands, tile_pairs
 
 

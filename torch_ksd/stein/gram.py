@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_ksd._progress import tracked
-from torch_ksd._tensors import symmetric
+from torch_ksd._utils import symmetric, tracked
 from torch_ksd.stein.memory import check_gram_fits
 from torch_ksd.stein.tiles import Tile, Tiling, deep_tile_pairs
 

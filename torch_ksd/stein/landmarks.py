@@ -9,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import uniform_like
-from torch_ksd.kernels import Kernel
-from torch_ksd.manifolds._pairs import squared_distances
-from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd._utils import uniform_like
+from torch_ksd.geometry import KillingFields, squared_distances
 from torch_ksd.stein.balance import Balance
+from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import Sample
 
 MOST_LANDMARKS = 4096  # whose factor takes 400 MB; a sample of no more points is summed exactly

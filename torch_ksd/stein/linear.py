@@ -11,9 +11,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import accumulator
-from torch_ksd.manifolds._factored import distance_features, with_ones
-from torch_ksd.manifolds._pairs import squared_distances
+from torch_ksd._utils import accumulator
+from torch_ksd.geometry import distance_features, squared_distances, with_ones
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.factored import exponent_scale, gaussian_rate, kernel_tile_pairs, tile_dtype
 from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks, View

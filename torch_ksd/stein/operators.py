@@ -10,13 +10,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_ksd._checks import check_choice
-from torch_ksd.kernels import Kernel
-from torch_ksd.manifolds._pairs import Terms, centred, generic_terms, squared_distances
-from torch_ksd.manifolds.fields import KillingFields
+from torch_ksd._utils import check_choice
+from torch_ksd.geometry import KillingFields, Terms, centred, generic_terms, squared_distances
 from torch_ksd.stein.balance import balance
 from torch_ksd.stein.dense import SteinKernel, stretches
 from torch_ksd.stein.gram import Gram, Parts
+from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import Sample
 
 

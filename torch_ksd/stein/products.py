@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from torch_ksd.kernels import Kernel
-from torch_ksd.manifolds._factored import distance_features
+from torch_ksd.geometry import distance_features
 from torch_ksd.stein.factored import exponent_scale, gaussian_rate
+from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.recompute import Learnt, Named, Output, TileSum
 from torch_ksd.stein.tiles import BY_COLUMN, BY_ROW, Tile, Tiling, tile_pairs
 

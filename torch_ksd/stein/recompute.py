@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_ksd._tensors import accumulator, full_precision
+from torch_ksd._utils import accumulator, full_precision
 from torch_ksd.stein.tiles import WHOLE, Axes, Tile, Tiling, Workers
 
 Named = dict[str, Tensor]

@@ -5,15 +5,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._checks import check_choice, first_failure, holds
-from torch_ksd._tensors import full_precision, normalised, safe_divide
-from torch_ksd.densities.base import Density
-from torch_ksd.kernels import Kernel
+from torch_ksd._utils import (
+    check_choice,
+    first_failure,
+    full_precision,
+    holds,
+    normalised,
+    safe_divide,
+)
+from torch_ksd.distributions import Density
+from torch_ksd.geometry import read_weights
 from torch_ksd.stein.dense import SteinKernel, bilinear, pair_mass, without_diagonal
+from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.linear import linear_sum
 from torch_ksd.stein.memory import check_gram_fits
 from torch_ksd.stein.operators import check_operator, operator_gram
-from torch_ksd.stein.sample import Sample, batch_shape, read_sample, read_weights, sample_size
+from torch_ksd.stein.sample import Sample, batch_shape, read_sample, sample_size
 from torch_ksd.stein.tiled import tiled_sum
 from torch_ksd.stein.tiles import Workers
 

@@ -7,7 +7,7 @@ gradient in the density, which are all that training needs, come from `factored.
 import torch
 from torch import Tensor
 
-from torch_ksd._tensors import accumulator, pad_right
+from torch_ksd._utils import accumulator, pad_right
 from torch_ksd.stein.dense import SteinKernel, without_diagonal
 from torch_ksd.stein.factored import factored_sum
 from torch_ksd.stein.recompute import Learnt, Named, Output, PullBack, TileSum, differentiate

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torch_ksd._progress import showing_progress, tracked
+from torch_ksd._utils import showing_progress, tracked
 
 _CPU_PAIRS, _DEVICE_PAIRS = 1024**2, 4096**2  # a tile stays in cache, or fills an accelerator
 

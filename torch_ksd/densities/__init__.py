@@ -1,1 +1,0 @@
-"""Densities in general: the base class, parameters, and densities that are made of others."""

@@ -1,0 +1,67 @@
+"""What is a density on a space, and what can be done with one?
+
+`density.py` is the interface that every prediction has. `families/` and `mixtures/` hold the
+densities themselves, and `integrals/` and `sampling/` what several of them share.
+"""
+
+from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
+
+# isort: split
+# What the other wings use.
+from torch_ksd.distributions.batching import cat, stack, take_rows
+from torch_ksd.distributions.copies import orientation_labels, symmetric_copies
+from torch_ksd.distributions.density import Density, Estimated, Tempered
+from torch_ksd.distributions.families.bingham import Bingham
+from torch_ksd.distributions.families.bivariate_von_mises import BivariateVonMises
+from torch_ksd.distributions.families.cayley import Cayley
+from torch_ksd.distributions.families.exponential import ExponentialDensity, ExponentialFamily
+from torch_ksd.distributions.families.family import (
+    DirectionParametrization,
+    Family,
+    Parametrization,
+    gradient_at,
+    known_families,
+    manifold_of,
+)
+from torch_ksd.distributions.families.fisher_bingham import FisherBingham
+from torch_ksd.distributions.families.gaussian import Gaussian
+from torch_ksd.distributions.families.grassmann_bingham import GrassmannBingham, GrassmannFisher
+from torch_ksd.distributions.families.matrix_bingham import MatrixBingham
+from torch_ksd.distributions.families.matrix_fisher import (
+    MatrixFisher,
+    fisher_mode,
+    fisher_precision,
+)
+from torch_ksd.distributions.families.matrix_fisher_bingham import MatrixFisherBingham
+from torch_ksd.distributions.families.riemannian_normal import (
+    RiemannianNormal,
+    sample_horizontal_stiefel,
+)
+from torch_ksd.distributions.families.rotation_translation import RotationTranslation, split_outputs
+from torch_ksd.distributions.families.student_fisher import (
+    StudentFisher,
+    checked_df,
+    fisher_deficit,
+)
+from torch_ksd.distributions.families.von_mises import VonMises
+from torch_ksd.distributions.families.von_mises_fisher import VonMisesFisher, direction
+from torch_ksd.distributions.families.wishart import Wishart
+from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.mixture import Mixture
+from torch_ksd.distributions.mixtures.modes import ModeFinder
+from torch_ksd.distributions.mixtures.student_mixture import StudentMixture, component_space
+from torch_ksd.distributions.offset_axis import AboutOffsetAxis
+from torch_ksd.distributions.parametric import constructor_arguments, named_parameters, rebuilt
+from torch_ksd.distributions.peaks import (
+    Modes,
+    check_modes,
+    finer_steps,
+    laplace_covariance,
+    only_mode,
+    slopes_between,
+    whitening_metric,
+)
+from torch_ksd.distributions.product import ProductDensity
+from torch_ksd.distributions.sampling.mcmc import MCMCResult, mcmc
+from torch_ksd.distributions.sampling.rejection import NoExactSampler
+from torch_ksd.distributions.uniform import Uniform

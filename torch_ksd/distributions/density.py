@@ -1,0 +1,483 @@
+"""A density known up to its normalising constant."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
+
+import geoopt
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torch_ksd._utils import (
+    full_precision,
+    has_float64,
+    in_own_dtype,
+    is_built_in,
+    normalised,
+    on_cpu,
+)
+from torch_ksd.distributions.batching import Batched, flat_rows
+from torch_ksd.distributions.peaks import (
+    Modes,
+    check_modes,
+    finer_steps,
+    laplace_covariance,
+    offsets_from,
+    only_mode,
+    slopes_between,
+)
+from torch_ksd.distributions.sampling.mcmc import MIXED, mcmc
+from torch_ksd.distributions.sampling.rejection import NoExactSampler
+from torch_ksd.geometry import SE, killing_fields
+
+_Method = TypeVar("_Method", bound=Callable[..., Tensor])
+
+
+def needs_float64(method: _Method) -> _Method:
+    """Makes a density's method compute on the CPU, if the density's own device has no float64."""
+
+    def seeded(value: Any) -> Any:
+        if not isinstance(value, torch.Generator) or value.device.type == "cpu":
+            return value
+        seed = torch.randint(2**31 - 1, (), generator=value, device=value.device)
+        return torch.Generator().manual_seed(int(seed))
+
+    @wraps(method)
+    def wrapped(self: "Density", *args: Any, **kwargs: Any) -> Tensor:
+        if has_float64(self.device) or self._log_prob is not None:
+            return method(self, *args, **kwargs)
+        args, kwargs = tree_map(seeded, on_cpu((args, kwargs)))
+        return method(self.to("cpu"), *args, **kwargs).to(self.device)
+
+    return cast(_Method, wrapped)
+
+
+class Density(Batched):
+    """An unnormalised density with respect to the invariant measure of a manifold.
+
+    >>> p = tk.Density(tk.SO(3), lambda x: 5 * x[..., 2, 2])  # rotations that keep z near z
+    >>> p.sample(10).shape
+    torch.Size([10, 3, 3])
+
+    Args:
+        manifold: A geoopt manifold with registered Killing fields.
+        log_prob: A callable or module from points `(..., n, *point)` to `(..., n)`, made of torch
+            operations, that treats each point on its own. Scores come from autograd. A subclass
+            overrides `unnormalized_log_prob` instead.
+        mode: The most likely point, `(..., *point)`, if known. `KSDLoss` makes use of it.
+        precision: Minus the Hessian of `log_prob` at the mode in the basis of the Killing fields,
+            `(..., L, L)`, if known.
+        point_shape: The shape of one point, for `sample`, if neither manifold nor mode tells it.
+
+    A batch of densities takes one point each, `(*batch_shape, *point)`, or samples
+    `(..., *batch_shape, n, *point)`. It is indexed like a tensor of the shape `batch_shape`, and
+    joined by `cat` and `stack`. Build a density again when its parameters change.
+    """
+
+    unimodal = False  # whether chains may start at the mode
+    axial = False  # whether x and −x are the same thing, as for axes and quaternions
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        log_prob: Callable[[Tensor], Tensor] | None = None,
+        *,
+        mode: Tensor | None = None,
+        precision: Tensor | None = None,
+        point_shape: Sequence[int] | None = None,
+    ) -> None:
+        overridden = type(self).unnormalized_log_prob is not Density.unnormalized_log_prob
+        if not (callable(log_prob) or overridden):
+            raise TypeError(
+                f"log_prob must be callable, or unnormalized_log_prob defined: {log_prob!r}"
+            )
+        mode = None if mode is None else torch.as_tensor(mode)
+        self.manifold = manifold
+        self.fields = killing_fields(manifold)
+        self._log_prob, self._mode, self._precision = log_prob, mode, precision
+        self.batch_shape = torch.Size()
+        self.dtype = torch.get_default_dtype()
+        self.device = torch.get_default_device()
+        if isinstance(log_prob, torch.nn.Module) and (weights := list(log_prob.parameters())):
+            self.dtype, self.device = weights[0].dtype, weights[0].device
+        if mode is not None:
+            self.fields.check_shape(mode, "mode")
+            split = mode.dim() - self.fields.point_ndim
+            self.batch_shape, point_shape = mode.shape[:split], mode.shape[split:]
+            self.dtype, self.device = mode.dtype, mode.device
+        point_shape = self.fields.fixed_shape() if point_shape is None else point_shape
+        if point_shape is not None:
+            self.fields.check_shape(torch.empty(tuple(point_shape)), "point_shape")
+        self.point_shape = None if point_shape is None else torch.Size(point_shape)
+
+    @property
+    def mode(self) -> Tensor:
+        """The most likely point of each density, `(*batch_shape, *point)`."""
+        if self._mode is None:
+            raise NotImplementedError(f"{self!r} has no known mode")
+        return self._mode
+
+    @torch.no_grad()
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        """The `k` heaviest distinct modes. Peaks within `separation` degrees count as one.
+
+        A density with one mode gives it all the mass, and the covariance that `Predictor` would.
+        """
+        check_modes(k, separation)
+        if is_built_in(self.unnormalized_log_prob) and not (self.has_one_mode or self._log_prob):
+            raise NotImplementedError(f"{self!r} may have several modes, and cannot list them")
+        with full_precision(self.device):
+            mode = self.mode.detach()
+            return only_mode(mode, self.peak_covariance(mode), k)
+
+    def peak_covariance(self, mode: Tensor) -> Tensor:
+        frame, unbounded = self.fields.coordinates(mode), self.fields.unbounded(mode)
+        return laplace_covariance(self.curvature(mode), frame, unbounded)
+
+    @property
+    def lists_modes(self) -> bool:
+        """Whether it has a `modes` of its own, which may find several."""
+        return type(self).modes is not Density.modes
+
+    def whole_covariance(self) -> Tensor:
+        """The second moment of all its modes about `mode`. 64 cover an icosahedron's."""
+        points, masses, covariances = self.modes(64)
+        offsets = offsets_from(self.fields, self.mode.unsqueeze(len(self.batch_shape)), points)
+        moments = covariances + offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
+        return (normalised(masses)[..., None, None] * moments).sum(-3)
+
+    def curvature(self, mode: Tensor) -> Tensor:
+        """`precision`, or else central differences of the scores, as in `Head.curvature`."""
+        if (precision := self.if_known("precision")) is not None:
+            return precision
+        steps = torch.full_like(self.fields.differentiate(mode, mode), 0.01)
+        for _ in range(4):
+            points = self.fields.stepped(mode, steps)
+            precision = slopes_between(self.fields.score(points, self.gradient(points)), steps)
+            steps = finer_steps(precision, steps, self.fields.unbounded(mode))
+        return cast(Tensor, precision)
+
+    def if_known(self, name: str) -> Tensor | None:
+        """The property `name`, such as `"mode"`, or None if this density does not know it."""
+        with suppress(NotImplementedError):
+            return getattr(self, name)
+        return None
+
+    @property
+    def precision(self) -> Tensor:
+        """Minus the Hessian of log p at the mode, along the fields: `(*batch_shape, L, L)`."""
+        if self._precision is None:
+            raise NotImplementedError(f"{self!r} has no known precision")
+        return self._precision
+
+    def unnormalized_log_prob(self, x: Tensor) -> Tensor:
+        """log p up to a constant, `(...)`, at points `(..., *point)` that are not checked."""
+        return in_own_dtype(cast(Callable[[Tensor], Tensor], self._log_prob), x)
+
+    @property
+    def exactly_normalised(self) -> bool:
+        """Whether `log_normalizer` is a formula or a quadrature, and not a Monte Carlo estimate."""
+        return type(self).log_normalizer not in (Density.log_normalizer, Estimated.log_normalizer)
+
+    @property
+    def sampled_exactly(self) -> bool:
+        """Whether `sample` is cheap: whether it has a sampler of its own, and needs no chains."""
+        return type(self).draw is not Density.draw
+
+    @property
+    def has_one_mode(self) -> bool:
+        """Whether it is known to have no separate modes, an axis's two signs aside."""
+        return self.unimodal
+
+    @property
+    def module(self) -> torch.nn.Module:
+        """The `log_prob` that was given, if it is a module."""
+        if not isinstance(self._log_prob, torch.nn.Module):
+            raise TypeError(f"{self!r} was not made from an nn.Module")
+        return self._log_prob
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        """The log-integral of `unnormalized_log_prob`. A compact space has volume 1."""
+        raise NotImplementedError(f"{self!r} has no known normalising constant")
+
+    @needs_float64
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The normalised log-density, where `log_normalizer` is known."""
+        self.check_shape(x)
+        with full_precision(x):
+            value = self.unnormalized_log_prob(self.fields.checked(x, "x"))
+            return value - self.per_point(self.log_normalizer, value.dim())
+
+    @needs_float64
+    def sample(
+        self, sample_shape: int | Sequence[int] = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Detached draws, exact or by `mcmc`: `(*sample_shape[:-1], *batch_shape, n, *point)`."""
+        shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
+        count = max(shape.numel(), 1)
+        if self.batch_shape.numel() == 0 and self.point_shape is not None:
+            size = *shape[:-1], *self.batch_shape, *shape[-1:], *self.point_shape
+            return torch.empty(size, dtype=self.dtype, device=self.device)
+        with torch.no_grad(), full_precision(self.device):
+            try:
+                draws = self.draw(count, generator)
+            except NoExactSampler:
+                draws = self._draw_by_mcmc(count, generator)
+        point = draws.shape[draws.dim() - self.fields.point_ndim :]
+        draws = draws.reshape(self.batch_shape.numel(), count, *point)[:, : shape.numel()]
+        draws = draws.reshape(*self.batch_shape, *shape, *point).to(self.dtype)
+        outer = range(len(shape) - 1)
+        return draws.movedim(tuple(len(self.batch_shape) + i for i in outer), tuple(outer))
+
+    @needs_float64
+    @torch.no_grad()
+    def credible_level(self, x: Tensor, draws: int = 2048) -> Tensor:
+        """The probability of the points that are more likely than `x`.
+
+        Unless the family has a formula, it is counted among `draws` draws with a fixed seed. The
+        default gives a standard error of at most 0.011, and of 0.007 at the level 0.9.
+        """
+        if draws < 1:
+            raise ValueError(f"draws must be at least 1, got {draws}")
+        self.check_shape(x)
+        with full_precision(x):
+            values, shape = self.by_density(self._log_heights(self.fields.checked(x, "x")), 0)
+            drawn = flat_rows(self._drawn_heights(draws), self.batch_shape).sort(1).values
+        below = torch.searchsorted(drawn.to(values), values.contiguous(), right=True)
+        return self.by_point(1 - below / draws, shape).to(torch.promote_types(self.dtype, x.dtype))
+
+    def _log_heights(self, x: Tensor) -> Tensor:
+        """At points without their rounding, which a sharp density would magnify."""
+        return self.unnormalized_log_prob(self.fields.inspect(x.to(self.chain_dtype))[0])
+
+    def _drawn_heights(self, count: int) -> Tensor:
+        return self._log_heights(self.sample(count, self._fixed()))
+
+    def _fixed(self) -> torch.Generator:
+        """A generator with a fixed seed, so that numerical answers are the same each time."""
+        return torch.Generator(self.device).manual_seed(0)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """A family's exact sampler: `count` points for one density of the batch, then the next."""
+        raise NoExactSampler
+
+    def _draw_by_mcmc(self, count: int, generator: torch.Generator | None) -> Tensor:
+        result = mcmc(
+            self, count, self.mode.double() if self.unimodal else None, generator=generator
+        )
+        if result.r_hat.max() > MIXED:
+            warnings.warn(
+                f"the chains for {self!r} stay in different places (r_hat "
+                f"{result.r_hat.max():.2f}), so the draws are not independent. Call "
+                "torch_ksd.mcmc, with more chains, for the diagnostics",
+                stacklevel=3,
+            )
+        return result.points
+
+    def shuffle_modes(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`x` under a random symmetry of the density, which lets chains jump between modes."""
+        return x
+
+    @property
+    def chain_dtype(self) -> torch.dtype:
+        """The dtype in which Markov chains run. A user's function may accept only its own."""
+        return self.dtype
+
+    def tempered(self, temperature: float) -> "Density":
+        """This density with the precision of each of its modes divided by `temperature`.
+
+        Every mode keeps its place and its mass, and the result stays in the family if it can. A
+        density that knows nothing of its modes is raised to the power 1/`temperature`.
+        """
+        if not 0 < temperature < math.inf:
+            raise ValueError(f"temperature must be positive and finite, got {temperature}")
+        return self._tempered(temperature)
+
+    def _tempered(self, temperature: float) -> "Density":
+        if self._source is not None:
+            return cast(Density, self._source.tempered(temperature))
+        return Tempered(self, temperature)
+
+    def component_of(self, x: Tensor, generator: torch.Generator | None) -> "Density":
+        """For one point each, the component that it came from, drawn from its posterior.
+
+        A density that is no mixture is its own one component.
+        """
+        return self
+
+    @property
+    def log_height(self) -> Tensor | float:
+        """The unnormalised log-density of the peak, `batch_shape`; 0 if no mode is known."""
+        if (mode := self.if_known("mode")) is None:
+            return 0.0
+        return self.unnormalized_log_prob(mode.unsqueeze(len(self.batch_shape)))[..., 0]
+
+    @property
+    def orientation(self) -> "Density":
+        """The marginal of the rotation, for a density of poses that knows it; otherwise itself."""
+        return getattr(self, "rotation", self) if isinstance(self.manifold, SE) else self
+
+    def shortfall(self, x: Tensor) -> Tensor:
+        """How far the log-density of each point lies below `log_height`."""
+        values = self.unnormalized_log_prob(x)
+        height = self.log_height
+        return (
+            height if isinstance(height, float) else self.per_point(height, values.dim())
+        ) - values
+
+    def orientation_shortfall(self, x: Tensor) -> Tensor:
+        """The `shortfall` of orientations `(B, n, *point)`, each with its best translation."""
+        return self.orientation.shortfall(x)
+
+    def memberships(self, x: Tensor) -> Tensor | None:
+        """Each point's probability `(..., K)` of coming from each of its named parts, if any."""
+        return None
+
+    def warn_if_doubtful(self) -> None:
+        """Warn of whatever shows that the network behind these predictions needs attention."""
+
+    def check_shape(self, x: Tensor) -> None:
+        """Refuse a tensor whose last axes are not those of this density's points."""
+        self.fields.check_shape(x, "x")
+        if self.point_shape not in (None, x.shape[x.dim() - self.fields.point_ndim :]):
+            raise ValueError(
+                f"x has shape {list(x.shape)}, but the density's points have shape "
+                f"{list(self.point_shape or ())}"
+            )
+
+    def score(self, x: Tensor) -> Tensor:
+        """How fast log p grows along each Killing field, K_l log p + div K_l: `(..., L)`."""
+        with full_precision(x):
+            self.check_shape(x)
+            x = self.fields.checked(x, "x")
+            gradient = self.gradient(x)
+            return self.fields.score(x.to(gradient.dtype), gradient)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """The Euclidean gradient of log p in the entries of `x`, whatever the grad mode."""
+        value = self.unnormalized_log_prob(x)
+        x = self._one_point_per_value(x, value)
+        if torch.compiler.is_dynamo_compiling():  # which cannot trace torch.autograd.grad
+            return torch.func.grad(lambda point: self.unnormalized_log_prob(point).sum())(x)
+        if torch.jit.is_tracing():  # which would take the sizes in a backward pass for constants
+            return self._gradient_by_differences(x)
+        if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
+            gradient = self._gradient_by_transform(x)
+        else:
+            gradient = self._gradient_by_autograd(x, value.requires_grad)
+        if gradient is not None:
+            return gradient
+        if value.dim() > 0 and (value != value[..., :1]).any():
+            raise ValueError(
+                "log_prob varies with x, but autograd cannot see how: "
+                "it must use torch operations, with no detach(), item() or NumPy"
+            )
+        return torch.zeros_like(x)
+
+    def _gradient_by_differences(self, x: Tensor) -> Tensor:
+        """In float64, where a step of 1e-5 leaves an error of about 1e-10."""
+        point = [int(size) for size in x.shape[x.dim() - self.fields.point_ndim :]]
+        steps = 1e-5 * torch.eye(math.prod(point), dtype=torch.float64).view(-1, *point)
+        log_p = self.unnormalized_log_prob
+        slopes = [(log_p(x.double() + h) - log_p(x.double() - h)) / 2e-5 for h in steps]
+        return torch.stack(slopes, -1).unflatten(-1, point).to(x.dtype)
+
+    def _gradient_by_autograd(self, x: Tensor, create_graph: bool) -> Tensor | None:
+        with torch.enable_grad():
+            point = x if x.requires_grad else x.detach().clone().requires_grad_()
+            total = self.unnormalized_log_prob(point).sum()
+            if not total.requires_grad:
+                return None
+            (slope,) = torch.autograd.grad(
+                total, point, create_graph=create_graph, allow_unused=True
+            )
+            return slope
+
+    def _gradient_by_transform(self, x: Tensor) -> Tensor | None:
+        """Plain autograd works neither on inference-mode tensors nor inside `torch.func`."""
+
+        def total(point: Tensor) -> tuple[Tensor, Tensor]:
+            value = self.unnormalized_log_prob(point).sum()
+            return value, torch.tensor(value.requires_grad)
+
+        gradient, connected = torch.func.grad(total, has_aux=True)(x)
+        return gradient if torch.func.debug_unwrap(connected).all() else None
+
+    def _one_point_per_value(self, x: Tensor, value: Tensor) -> Tensor:
+        """Expand points that batched parameters share, or their gradients would be summed."""
+        split = x.dim() - self.fields.point_ndim
+        batch, point = x.shape[:split], x.shape[split:]
+        shape = value.shape if isinstance(value, Tensor) else None
+        if (
+            shape is None
+            or len(shape) < split
+            or any(a not in (1, b) for a, b in zip(batch[::-1], shape[::-1], strict=False))
+        ):
+            got = type(value).__name__ if shape is None else list(shape)
+            raise ValueError(
+                f"log_prob must return a tensor with one value a point, {list(batch)} for x of "
+                f"shape {list(x.shape)}; got {got}"
+            )
+        return x.expand(*shape, *point)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.fields.space}, batch_shape={tuple(self.batch_shape)})"
+
+
+class Estimated(Density):
+    """On a compact space its normaliser is estimated by chains, unless a subclass knows it."""
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        if not self.fields.compact:
+            return super().log_normalizer
+        estimate, draws = self._annealed
+        # The gradient of log Z is the mean of that of log p over the density's own draws.
+        mean = self.unnormalized_log_prob(draws).mean(-1)
+        return (estimate + mean - mean.detach()).to(self.dtype)
+
+    @cached_property
+    def _annealed(self) -> tuple[Tensor, Tensor]:
+        """An estimate of the log-normaliser from 4,096 tempered chains, and their last points."""
+        if self.batch_shape.numel() == 0:
+            return torch.empty(self.batch_shape, device=self.device), self.sample(1)
+        result = mcmc(self, 4096, chains=4096, warmup=1, generator=self._fixed())
+        return torch.as_tensor(result.log_normalizer), result.points
+
+
+class Tempered(Estimated):
+    """p^(1/`temperature`), for a density whose family has no such member."""
+
+    def __init__(self, p: Density, temperature: float) -> None:
+        super().__init__(p.manifold, point_shape=p.point_shape)
+        self.p, self.temperature, self.batch_shape = p, temperature, p.batch_shape
+        self.dtype, self.device, self.unimodal = p.dtype, p.device, p.unimodal
+
+    @property
+    def mode(self) -> Tensor:
+        return self.p.mode
+
+    @property
+    def precision(self) -> Tensor:
+        return self.p.precision / self.temperature
+
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        points, masses, covariances = self.p.modes(k + 1, separation)
+        if masses[..., 1:].any():  # whose masses the power has changed
+            return super().modes(k, separation)
+        points, masses, covariances = self.p.modes(k, separation)
+        return Modes(points, masses, covariances * self.temperature)
+
+    lists_modes = property(lambda self: self.p.lists_modes)
+    chain_dtype = property(lambda self: self.p.chain_dtype)
+
+    def unnormalized_log_prob(self, x: Tensor) -> Tensor:
+        return self.p.unnormalized_log_prob(x) / self.temperature
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.p.gradient(x) / self.temperature

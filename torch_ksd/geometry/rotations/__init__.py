@@ -1,0 +1,1 @@
+"""Plain functions of rotation matrices and quaternions."""

@@ -1,0 +1,1 @@
+"""One file a space: a geoopt manifold and its adapter."""

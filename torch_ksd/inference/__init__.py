@@ -1,0 +1,1 @@
+"""Which density fits a sample (`estimation/`), and does it (`gof/`)?"""

@@ -1,0 +1,96 @@
+"""A user's own prediction, given the interface of all others by the outputs that it came from."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_ksd._utils import is_built_in
+from torch_ksd.distributions import Density, Estimated, Modes, Tempered, take_rows
+
+
+class Decoded(Estimated):
+    """`head.density(outputs)`, tempered, with any batch shape.
+
+    A function or a class of the user's hides which tensors hold its batch, and need only take
+    points `(B, m, *point)`. So the `outputs` `(B, ...)` are kept, and indexed in its place.
+    """
+
+    def __init__(
+        self, head: Any, outputs: Tensor, batch_shape: torch.Size, temperature: float
+    ) -> None:
+        p = head.density(outputs)
+        if p.batch_shape != outputs.shape[:1] and not p.batched_names():
+            p = copy.copy(p)  # with no mode it cannot know these
+            p.batch_shape, p.dtype, p.device = outputs.shape[:1], outputs.dtype, outputs.device
+        super().__init__(p.manifold, point_shape=p.point_shape)
+        self.head, self.outputs, self.temperature = head, outputs, temperature
+        self.flat: Density = p if temperature == 1 else p.tempered(temperature)
+        self.batch_shape, self.dtype, self.device = batch_shape, p.dtype, p.device
+        self.axial = p.axial
+
+    def __reduce__(self) -> tuple:
+        return Decoded, (self.head, self.outputs, self.batch_shape, self.temperature)
+
+    def __getattr__(self, name: str) -> Any:
+        """Whatever else the user's density has, as long as that has the same batch shape."""
+        if name.startswith("_") or len(self.batch_shape) != 1:
+            raise AttributeError(name)
+        return getattr(self.flat, name)
+
+    def simplified(self) -> Density:
+        """The user's own object where that can serve, and else this."""
+        p, own_tempering = self.flat, not is_built_in(self.head.tempered)
+        if p.can_gather() and p.batch_shape == self.outputs.shape[:1]:
+            p = p.reshaped(self.batch_shape)
+            if not own_tempering:
+                return p
+        elif p.batch_shape != self.batch_shape or type(p) in (Density, Tempered):
+            return self
+        p = copy.copy(p)
+        p._source = self
+        return p
+
+    def can_gather(self) -> bool:
+        return True
+
+    def gathered(self, batches: Sequence[Self], rows: Tensor) -> Any:
+        if any((p.head, p.temperature) != (self.head, self.temperature) for p in batches):
+            raise ValueError("these predictions differ in their head or their temperature")
+        outputs = take_rows([p.outputs for p in batches], rows.flatten())
+        return Decoded(self.head, outputs, rows.shape, self.temperature).simplified()
+
+    def _with_tensors(self, change: Callable[[Any], Any]) -> Any:
+        return Decoded(change(self.head), change(self.outputs), self.batch_shape, self.temperature)
+
+    def _tempered(self, temperature: float) -> Density:
+        own = self.head.tempered(self.outputs, temperature)
+        outputs, rest = (self.outputs, temperature) if own is None else (own, 1.0)
+        return Decoded(self.head, outputs, self.batch_shape, self.temperature * rest).simplified()
+
+    mode = property(lambda self: self.unflattened(self.flat.mode))
+    precision = property(lambda self: self.unflattened(self.flat.precision))
+    module = property(lambda self: self.flat.module)
+    exactly_normalised = property(lambda self: self.flat.exactly_normalised)
+    sampled_exactly = property(lambda self: self.flat.sampled_exactly)
+    has_one_mode = property(lambda self: self.flat.has_one_mode)
+    lists_modes = property(lambda self: self.flat.lists_modes)
+
+    @property
+    def log_normalizer(self) -> Tensor:
+        known = self.flat.if_known("log_normalizer")
+        if known is None:
+            return super().log_normalizer
+        return self.unflattened(known.expand(len(self.outputs)))
+
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        return Modes._make(map(self.unflattened, self.flat.modes(k, separation)))
+
+    def unnormalized_log_prob(self, x: Tensor) -> Tensor:
+        points, shape = self.by_density(x, self.fields.point_ndim)
+        return self.by_point(self.flat.unnormalized_log_prob(points), shape)
+
+    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
+        return self.flat.sample(count, generator)
