@@ -12,7 +12,7 @@ DOCS = Path(__file__).resolve().parent
 sys.path.insert(0, str(DOCS.parent))
 
 import torch_ksd  # noqa: E402
-from tests.test_api import MADE_FOR_YOU, MODULES, members  # noqa: E402
+from tests.compat.test_api import MADE_FOR_YOU, MODULES, members  # noqa: E402
 
 project = html_title = "torch_ksd"
 release = torch_ksd.__version__

@@ -74,7 +74,7 @@ def main() -> None:
     sources = {"imu": options.imu, "photographs": options.linemod}
     jobs = [
         (name, head, seed, sources.get(name), options.quick)
-        for name in options.tasks[: 1 if options.quick else None]
+        for name in (["keypoints"] if options.quick else options.tasks)
         for head in HEADS[name][-1 if options.quick else 0 :]
         for seed in range(1 if options.quick else 3)
         if sources.get(name, "") is not None and (options.heads is None or head in options.heads)

@@ -76,7 +76,7 @@ def _diagonalise(a: Tensor, symmetric: bool) -> tuple[Tensor, Tensor, Tensor]:
 
     In round r each index i is paired with (r − i) mod n, so n rounds meet every pair. Each pair's
     2 × 2 block is the sum of a scaled rotation and a scaled reflection, whose two angles give the
-    turns that make it diagonal. Convergence is quadratic: tests/test_linalg.py checks the counts.
+    turns that make it diagonal. Convergence is quadratic: a test checks the counts.
     """
     n, eye = a.shape[-1], identity_like(a)
     sweeps = {1: 0, 2: 1, 3: 4, 4: 5}.get(n, 2 * n.bit_length() + 1)

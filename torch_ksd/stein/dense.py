@@ -1,6 +1,6 @@
 """The Stein kernel in plain operations: the reference that the faster paths are tested against.
 
-`manifolds/fast_paths.py` defines it. The functions here also run in TorchScript.
+`geometry/adapter/fast_paths.py` defines it. The functions here also run in TorchScript.
 """
 
 import torch

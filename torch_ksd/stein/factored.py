@@ -1,6 +1,6 @@
 """The exact sum and its gradient in the density, from one pass of matrix products over the tiles.
 
-`manifolds/_factored.py` gives the features. With K, K′ and K″ the matrices of φ(u), φ′(u) and
+`geometry/adapter/factored.py` gives the features. With K, K′ and K″ the matrices of φ(u), φ′(u) and
 φ″(u), and w the weights, the sum Σ w_i w_j (c0 φ + c1 φ′ + c2 φ″) is
 
     Σ_i w_i [scores_i·(K w scores)_i + 2 c1_rows_i·(K′ w columns)_i] + Σ_ij w_i w_j K″_ij c2_ij.

@@ -1,1 +1,1 @@
-"""Images as a network sees them: cropped, augmented and normalised, with labels to match."""
+"""Images as a network sees them: cropped and augmented, with labels to match."""

@@ -1,1 +1,1 @@
-"""One file a family. `base.py` says what a family tells the rest of the library."""
+"""One file a family. `family.py` says what a family tells the rest of the library."""

@@ -1,6 +1,6 @@
-"""Mixtures of many heavy-tailed components, which `MixtureHead` predicts.
+"""Weighted sums of densities. Only this folder knows that a density is one.
 
-`space.py` says what a mixture needs to know of its space, and `rotations.py`, `poses.py` and
-`directions.py` each answer for one kind. `modes.py` and `density.py` are written once for all,
-and so are the `head.py` that trains a mixture and the `layout.py` of its outputs.
+`mixture.py` sums any densities. `student_mixture.py` holds the many heavy-tailed components that a
+`MixtureHead` predicts, and `modes.py` groups them. `components.py` says what those two need to know
+of a space, and `rotations.py`, `poses.py` and `directions.py` each answer for one kind.
 """

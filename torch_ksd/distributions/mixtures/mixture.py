@@ -42,7 +42,7 @@ class Mixture(Compound):
     ) -> None:
         self.components = list(components)
         shapes, zeros = common_layout(self.components)
-        if len({(c.fields.space, shape) for c, shape in zip(components, shapes, strict=True)}) > 1:
+        if len({c.fields.space for c in components}) > 1 or any(s != shapes[0] for s in shapes):
             raise ValueError(f"the components must lie on one space, got {self.components}")
         self._normalised = log_normalizers is None
         if log_normalizers is None:

@@ -53,7 +53,7 @@ class FastPaths(Geometry):
     ) -> Factored | None:
         """`weighted_terms` of samples `(B, n, *point)` as a few features a point, if there are any.
 
-        `_factored.py` derives them. `alone` says that the space is not a factor of another, in
+        `factored.py` derives them. `alone` says that the space is not a factor of another, in
         which case its u is the whole squared distance, and the features may use u².
         """
         return None

@@ -16,7 +16,7 @@ class KillingFields(PointChecks, FastPaths):
     They are the directions in which the library differentiates: on SO(3), the turns about a
     rotation's own three axes. A subclass must define `embed` and `fields`. Everything else has a
     generic version that it may replace, and falls into three jobs with a file each: the space's
-    `geometry.py`, the `checks.py` of its points, and optional `fast_paths.py`.
+    `flows.py`, the `checks.py` of its points, and optional `fast_paths.py`.
 
     Args:
         manifold: The geoopt manifold.

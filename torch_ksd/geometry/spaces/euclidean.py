@@ -18,7 +18,7 @@ from torch_ksd.geometry.adapter.pairs import Terms, difference_products, squared
 class EuclideanFields(KillingFields):
     """One translation for each entry of a point.
 
-    In the terms of `_factored.py`, v is the score itself, a is the dimension, b = 0 and c2 = −4u.
+    In the terms of `factored.py`, v is the score itself, a is the dimension, b = 0 and c2 = −4u.
     """
 
     def __init__(self, manifold: geoopt.Euclidean) -> None:

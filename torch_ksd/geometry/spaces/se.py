@@ -235,7 +235,7 @@ class SEFields(KillingFields):
     ) -> Factored | None:
         """The rotation's features, beside those of the shifts.
 
-        The shifts follow the body, so they are no rigid motion of t, and `_factored.py`'s shortcut
+        The shifts follow the body, so they are no rigid motion of t, and `factored.py`'s shortcut
         does not apply. But with d = t_x − t_y and a = Rᵀt, the vectors of all the J_l·d are
 
             J(x)·d = a_x − R_xᵀt_y    and    J(y)·d = R_yᵀt_x − a_y.

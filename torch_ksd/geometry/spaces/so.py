@@ -88,7 +88,7 @@ class SO(Group):
 class SOFields(KillingFields):
     """The left-invariant fields X E_ij, with E_ij = (e_i e_jᵀ − e_j e_iᵀ)/√2 for i < j.
 
-    Each turns the body in one plane of its own frame. In the terms of `_factored.py`, b = (N − 1)/2
+    Each turns the body in one plane of its own frame. In the terms of `factored.py`, b = (N − 1)/2
     and a = N b, and Σ_l (J_l·d)² = ‖skew XᵀY‖². Up to SO(3), XᵀY turns one plane by an angle θ.
     That sum is then 2 sin²θ, and as u = 4 (1 − cos θ), it is u − u²/8.
     """

@@ -49,7 +49,7 @@ class SphereFields(KillingFields):
     """The fields E_ij x, which turn the sphere in each plane of two axes.
 
     There are N(N − 1)/2 of them, but `stein_terms` costs only N a pair. In the terms of
-    `_factored.py`, a = b = (N − 1)/2, and Σ_l (J_l·d)² = sin²θ/2 = u/2 − u²/8 for the angle θ.
+    `factored.py`, a = b = (N − 1)/2, and Σ_l (J_l·d)² = sin²θ/2 = u/2 − u²/8 for the angle θ.
     """
 
     def __init__(self, manifold: geoopt.Sphere) -> None:

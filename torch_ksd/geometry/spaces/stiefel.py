@@ -112,7 +112,7 @@ class FrameFields(KillingFields):
         return weighted(with_quadratic_c2(f, tangents), weights)
 
     def overlap(self, x: Tensor) -> tuple[float, float]:
-        """The a and b of Σ J_l(x)·J_l(y) = a − b u/2, as `_factored.py` names them."""
+        """The a and b of Σ J_l(x)·J_l(y) = a − b u/2, as `factored.py` names them."""
         casimir = (x.shape[-2] - 1) / 2
         return casimir * x.shape[-1], casimir
 

@@ -1,1 +1,1 @@
-"""What a head is, and the loss for one label an input. Each family keeps its own head."""
+"""A head decodes outputs into a prediction (`decoder.py`), and gives their loss (`head.py`)."""

@@ -83,7 +83,7 @@ class Decoder(nn.Module):
 
     def _lists_modes(self, input: Tensor, reading: Reading) -> Density | None:
         """The prediction of a user's head, if it knows its modes and the head does not."""
-        if self.closed_forms or not all(map(is_built_in, (self.modes, self.covariance))):
+        if self.closed_forms or not all(map(is_built_in, (self.mode, self.modes, self.covariance))):
             return None
         p = self.decode(input, reading)
         return p if p.lists_modes else None
