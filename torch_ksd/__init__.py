@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from torch_ksd._compat.old_paths import OldPaths as _OldPaths
+from torch_ksd._compat.old_paths import keep_old_paths as _keep_old_paths
 
 __version__ = "0.2.0"
 
@@ -44,6 +44,6 @@ else:
         return globals()[name]
 
 
-sys.meta_path.append(_OldPaths())
+_keep_old_paths()
 if "torch" in sys.modules:  # then waiting saves little, and `torch.load` finds every class ready
     _load()

@@ -111,6 +111,7 @@ def test_errors_that_no_density_fits_are_still_given(capsys):
     ],
     ids="-".join,
 )
+@pytest.mark.sampled(2)
 def test_each_format_is_taken_in_its_own_convention(kinds, capsys, unfitted):
     errors, notes = compare(capsys, ESTIMATE, TRUTH, "--match=row", kinds=kinds)
     assert_true_errors(errors)

@@ -35,6 +35,7 @@ def analyze(capsys, *arguments):
 @pytest.mark.parametrize(
     "name", ["Fisher on SO3", "Fisher on Stiefel", "von Mises-Fisher", "Wishart", "pose"]
 )
+@pytest.mark.sampled(2)
 def test_a_sample_gives_its_parameters_a_verdict_and_a_picture(name, capsys):
     p = member(name, 4.0)
     np.save("x.npy", p.sample(200))
@@ -168,6 +169,7 @@ def test_a_damaged_file_never_ends_in_a_traceback(tmp_path, capsys, name, place,
         assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_analysis_loads_neither_lightning_nor_matplotlib():
     np.save("x.npy", rotations(30))
     code = "from torch_ksd.cli import *; main(['analyze', 'x.npy']); print(*sys.modules)"

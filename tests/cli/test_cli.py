@@ -41,6 +41,7 @@ def fit(name, *options):
 
 
 @pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "solids", "se3"])
+@pytest.mark.sampled(5)
 def test_each_config_fits_validates_and_tests(name, capsys):
     saved = fit(name, *SMALL, "--trainer.max_epochs=1")
     main(["validate", *saved])
@@ -51,6 +52,7 @@ def test_each_config_fits_validates_and_tests(name, capsys):
 
 
 @pytest.mark.parametrize(("source", "output"), [("generated", "model.pt2"), ("real", "model.pt")])
+@pytest.mark.slow
 def test_an_imu_model_predicts_the_same_where_the_library_is_absent(
     source, output, tmp_path, request
 ):

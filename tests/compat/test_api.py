@@ -35,7 +35,7 @@ HIDDEN = re.compile(
     "label_(loss|stencil|constants)|(generic|location)_loss|(factored|weighted|chart)_terms|"
     "(entry|default|factor|expand)_weights|(factor|field)_count|neighbours|location_slope|check.*|"
     "fill_missing|shuffle_modes|higher_derivatives|dynamics|rotation_size|congruence_root|"
-    "numerical_mode|read_outputs|reading|prediction|adjusted|decode|estimate|top_modes|loss_about|"
+    "numerical_mode|read_outputs|reading_of|read_prediction|adjusted_outputs|decode_outputs|mode_and_covariance|top_modes|loss_about|"
     "of_family|batched_names|can_gather|gathered|reshaped|unflattened|by_(density|point)|stepped|"
     "lists_modes|peak_covariance|whole_covariance|component_of|log_height|orientation.*|shortfall|memberships|"
     "warn_if_doubtful|teardown|"
@@ -97,6 +97,7 @@ def test_the_public_names_and_signatures_are_those_of_the_reference():
     assert page().splitlines() == PAGE.read_text(encoding="utf-8").splitlines()
 
 
+@pytest.mark.slow
 def test_importing_any_part_prints_nothing():
     code = "; ".join(f"import torch_ksd{suffix}" for suffix in MODULES)
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

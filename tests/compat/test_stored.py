@@ -126,6 +126,7 @@ def test_so_do_calibrated_losses_with_their_predictors_and_densities(family):
         assert_close(results(again, arguments), results(value, arguments))
 
 
+@pytest.mark.slow
 def test_old_pickles_load_before_any_name_of_the_library_is_used():
     """Imported ahead of torch, the package loads its names only when they are asked for."""
     code = (
@@ -135,3 +136,13 @@ def test_old_pickles_load_before_any_name_of_the_library_is_used():
         "assert type(found['loss: sets'][0]) is torch_ksd.KSDLoss\n"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+def test_a_mixture_heads_tempered_and_invariant_outputs_mean_what_they_meant():
+    head, axis = tk.MixtureHead(5), torch.tensor([[0.0, 0, 1]])
+    output, x = torch.randn(4, head.out_features), tk.SO(3).random(4, 3, 3)
+    expected = tk.KSDLoss(head, symmetry=tk.Symmetry(continuous=True)).density(output).tempered(3.0)
+    own = head.tempered(head.invariant(output, axis), 3.0)
+    assert_close(head.density(own).log_prob(x), expected.log_prob(x))
+    assert_close(head.mode(own), expected.mode)
+    assert_close(head.guide(own), head.guide(output))

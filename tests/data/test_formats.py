@@ -223,6 +223,7 @@ FIRST_COLUMNS = {
     st.booleans(),
     st.integers(0, 2**16),
 )
+@pytest.mark.slow
 def test_a_table_with_no_evidence_for_its_convention_is_never_read(
     tmp_path_factory, kind, first, delimiter, named, seed
 ):

@@ -57,6 +57,7 @@ def scipy_uniform(p, count):
 
 @pytest.mark.parametrize("concentration", [1.0, 1e4])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sampled(3)
 def test_steins_identity_holds_on_own_draws_and_fails_for_a_wrong_parameter(name, concentration):
     p, x = member(name, concentration), draws(name, concentration)
     assert stein_z(p, x, concentration > 1) < LIMIT
@@ -65,6 +66,7 @@ def test_steins_identity_holds_on_own_draws_and_fails_for_a_wrong_parameter(name
 
 @pytest.mark.parametrize("concentration", [0.0, 1.0])
 @pytest.mark.parametrize("name", COMPACT)
+@pytest.mark.sampled(5)
 def test_diffuse_draws_match_importance_sampling(name, concentration):
     p, x = member(name, concentration), draws(name, concentration)
     uniform = scipy_uniform(p, 30_000)
@@ -82,6 +84,7 @@ def test_diffuse_draws_match_importance_sampling(name, concentration):
 @pytest.mark.parametrize(
     "name", sorted(FAMILIES.keys() - {"mixture", "exponential", "Student-Fisher"})
 )
+@pytest.mark.sampled(5)
 def test_concentrated_draws_lie_below_the_mode_by_half_a_chi_square(name):
     p, x = member(name, 1e4), draws(name, 1e4)
     drop = 2 * (p.unnormalized_log_prob(p.mode) - p.unnormalized_log_prob(x))
@@ -91,6 +94,7 @@ def test_concentrated_draws_lie_below_the_mode_by_half_a_chi_square(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sampled(3)
 def test_closed_form_scores_match_autograd_in_any_dtype_and_mode(name):
     p, x = member(name, 1.0), draws(name, 1.0)[:20]
     expected = tk.Density(p.manifold, p.unnormalized_log_prob).score(x)

@@ -111,6 +111,7 @@ def test_isotropic_credible_level_matches_the_distribution_of_the_angle(kappa):
 @pytest.mark.parametrize(
     "sigma", [(1.5, -0.5), (0, 0, 0, 0), (2, 1, 0.5, 0.3), (1.5, 1, 1, -1), (1, 1, 1, 0.5, -0.2)]
 )
+@pytest.mark.sampled(2)
 def test_draws_in_other_dimensions_match_importance_sampling(sigma):
     p = tk.MatrixFisher(turned(*sigma))
     x = p.sample((20_000,))

@@ -18,6 +18,7 @@ def opaque(p):
 
 @pytest.mark.parametrize("name", ["Fisher on SO3", "Wishart", "pose", "product", "Gaussian"])
 @pytest.mark.parametrize("concentration", [0.0, 1e4])
+@pytest.mark.sampled(3)
 def test_chains_agree_with_exact_draws_and_say_so(name, concentration):
     p = member(name, concentration)
     result = tk.mcmc(opaque(p), 2000)
@@ -75,6 +76,7 @@ def test_the_modular_term_makes_draws_and_scores_right_on_ax_plus_b():
     assert z_scores(p.score(exact).flatten(0, 1)).max() < SIGMAS
 
 
+@pytest.mark.slow
 def test_large_spheres_and_frames_are_sampled_along_geodesics():
     p = tk.VonMisesFisher(300 * frame(512, 1)[:, 0])
     x = tk.mcmc(p, 256, p.mode, chains=128).points

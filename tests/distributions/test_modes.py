@@ -190,6 +190,7 @@ def bottle(count, on_axis):
 
 
 @pytest.mark.parametrize("family", [tk.RotationTranslation, tk.MixtureHead(6, POSES)])
+@pytest.mark.slow
 def test_a_density_turns_about_an_axis_that_misses_the_origin(family):
     on_axis = torch.tensor([10.0, -25, 0]).double()
     symmetry = tk.Symmetry(continuous=True, offset=on_axis.tolist())
@@ -238,3 +239,22 @@ def test_a_family_with_no_mode_knows_its_batch():
     assert (p.batch_shape, p.dtype) == ((3,), torch.float64)
     cosines = (p.sample(400) @ theta.unsqueeze(-1) / 8).mean((1, 2))
     assert (cosines - 7 / 8).abs().max() < SIGMAS / 8 / 400**0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solid", ["cone", "cube"])
+def test_the_modes_of_a_trained_network_are_borne_out(solid):
+    criterion, (images, labels) = criterion_on("rotations", 128), tk.data.solid_images(solid, 8000)
+    network = tk.networks.ConvNet(out_features=criterion.out_features)
+    optimizer = torch.optim.Adam(network.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3e-3, 800)
+    for rows in torch.randint(len(images), (800, 128)):
+        optimizer.zero_grad()
+        criterion(network(images[rows]), labels[rows]).backward()
+        optimizer.step()
+        schedule.step()
+    p = criterion.density(network(tk.data.solid_images(solid, 10)[0]).detach())
+    found = p.modes(32)
+    assert found.masses.sum(1).mean() > 0.8 > found.masses[:, 0].mean()
+    for *modes, x in zip(*found, p.sample(5000), strict=True):
+        assert_borne_out(modes, x)

@@ -45,6 +45,7 @@ def Watson(monkeypatch):
 
 
 @pytest.mark.parametrize("family", BUILT_IN, ids=lambda family: family.__name__)
+@pytest.mark.sampled(2)
 def test_a_bare_subclass_is_fitted_and_tested_as_its_parent_is(family):
     p, mine = member(MEMBERS[family], 4.0), bare(family)
     x, found = p.sample(120), []

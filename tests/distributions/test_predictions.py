@@ -211,6 +211,7 @@ def test_the_predictors_give_the_predictions_modes(name):
 
 @pytest.mark.parametrize("suffix", ["pt", "pt2"])
 @pytest.mark.parametrize("name", [name for name in HEADS if name.startswith("outside")])
+@pytest.mark.sampled(5)
 def test_a_head_from_outside_is_exported_by_its_density_alone(name, suffix, tmp_path):
     model, path = tk.TopKPredictor(nn.Identity(), HEADS[name][0], 2), tmp_path / f"model.{suffix}"
     output = outputs(name, 6).float()

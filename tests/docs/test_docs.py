@@ -87,6 +87,7 @@ def test_the_plain_loop_learns(monkeypatch, capsys):
     assert float(re.search(r"median error (\S+)", capsys.readouterr().out)[1]) < 10
 
 
+@pytest.mark.slow
 def test_the_lightning_script_exports(monkeypatch, capsys):
     run_script("lightning_training.py", monkeypatch)
     assert "standard deviations in degrees" in capsys.readouterr().out
@@ -98,6 +99,7 @@ BENCHMARKS = [
 
 
 @pytest.mark.parametrize("path", BENCHMARKS, ids=lambda path: path.stem)
+@pytest.mark.sampled(5)
 def test_each_benchmark_fills_its_tables_with_numbers(path, monkeypatch, capsys):
     run_script(f"benchmarks/{path.name}", monkeypatch, "--quick")
     printed = capsys.readouterr().out
@@ -117,6 +119,7 @@ def test_the_tracker_keeps_hold_of_the_attitude(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", ["directional", "lie_groups", "manifold_tests", "stiefel"])
+@pytest.mark.sampled(2)
 def test_each_paper_prints_a_table_for_each_part(name, monkeypatch, capsys):
     data = ["--data", str(SHARED / "data")] * (SHARED.is_dir() and name != "directional")
     run_script(f"papers/{name}.py", monkeypatch, "--quick", *data)

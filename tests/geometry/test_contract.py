@@ -61,6 +61,7 @@ def by_definition(space, p, x, y, profile):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.sampled(3)
 def test_gram_matches_the_definition_by_autograd(space, name):
     (kernel, profile), p, x = KERNELS[name], space.density(), space.points(2)
     expected = by_definition(space, p, *x, lambda d: profile(d.square().sum(-1)))
@@ -144,6 +145,7 @@ def test_gram_is_unchanged_by_the_choice_of_basis_of_a_subspace(name, kernel):
     assert_close(tk.stein_gram(p, x @ bases, kernel), tk.stein_gram(p, x, kernel))
 
 
+@pytest.mark.sampled(5)
 def test_derivatives_are_right_also_at_coincident_points(space, kernel):
     fields, start = space.fields, space.points(2)[[0, 0, 1]]
     directions = torch.randn(2, *fields.differentiate(start, start).shape).double() / 4
@@ -215,6 +217,7 @@ class LinearHead(tk.Head):
         return input.unsqueeze(1).expand_as(x)
 
 
+@pytest.mark.sampled(2)
 def test_the_loss_on_sets_is_ksd_squared_and_scripts(space, tmp_path):
     p, x, weights = space.density(), space.points(2, 5), torch.rand(2, 5).double()
     x[0, 0], weights[0, 0] = math.nan, 0

@@ -78,6 +78,7 @@ def test_the_mean_of_matrices_far_apart_solves_karchers_equation(dtype, toleranc
         assert abs(sum(logs)).max() / len(logs) < tolerance
 
 
+@pytest.mark.sampled(2)
 def test_the_one_pass_mean_follows_the_batch_mean_however_the_stream_is_cut(space):
     x, weights = around(space, space.points(), 200, 0.1), torch.rand(200).double()
     x[0], weights[0] = torch.nan, 0

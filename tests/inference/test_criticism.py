@@ -62,6 +62,7 @@ def test_locations_land_on_a_planted_bump(order, radians):
     assert result.witness.power(result.locations).max() > result.witness.power(-TOP) + 1
 
 
+@pytest.mark.slow
 def test_the_finite_set_test_holds_its_level():
     p = member("von Mises", 4.0)
     samples = p.sample((60, 80))
@@ -81,6 +82,7 @@ def predictions(n, pose=False):
 
 
 @pytest.mark.parametrize("pose", [False, True])
+@pytest.mark.sampled(2)
 def test_calibration_holds_its_level_and_sees_a_factor_of_two(pose):
     p = predictions(60, pose)(1)
     assert_uniform(

@@ -37,6 +37,7 @@ MIXTURES = {
 
 
 @pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.slow
 def test_mixtures_are_recovered_with_or_without_a_closed_form_normaliser(name):
     parts = MIXTURES[name]()
     x = torch.cat([parts[0].sample(200), parts[1].sample(400)]).float()
@@ -67,6 +68,7 @@ def test_helices_and_sheets_are_found_in_a_protein(shared):
         assert math.degrees(distances.min()) < within
 
 
+@pytest.mark.slow
 def test_a_principal_geodesic_is_recovered_from_a_rough_start():
     sphere, north = geoopt.Sphere(), vector(0, 0, 1)
     centres = sphere.expmap(north, torch.randn(400, 1).double() * vector(0.5, 0, 0))
@@ -117,6 +119,7 @@ def test_a_mixture_is_fitted_where_no_single_member_suits_all_the_points():
     assert sorted(p.df.item() for p in fit.components) == pytest.approx([10, 20], rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_latent_fit_depends_on_neither_the_unit_nor_the_starting_spread():
     space, x = geoopt.Euclidean(ndim=1), torch.randn(100, 2).double() * torch.tensor([4, 1])
     sigmas = []

@@ -59,6 +59,7 @@ NORMAL = tk.Gaussian(diag(0, 0)[0], diag(1, 1))
 
 @pytest.mark.parametrize("concentration", [1.0, 100.0])
 @pytest.mark.parametrize("name", FIVE)
+@pytest.mark.sampled(5)
 def test_the_default_tests_hold_their_level(name, concentration):
     p = member(name, concentration)
     x = p.sample((120, 100))
@@ -194,6 +195,7 @@ def test_correcting_for_the_fit_gives_power_that_the_printed_test_lacks():
 
 
 @pytest.mark.parametrize("name", ["Bingham", "Wishart", "sine model", "normal on a sphere"])
+@pytest.mark.sampled(3)
 def test_the_correction_holds_for_other_families(name):
     p = member(name, 4.0)
     assert_uniform(

@@ -74,6 +74,7 @@ def test_calibration_sees_flipped_labels():
     assert list(tk.calibration_test(p, labels, guards=False).parts) == ["statistic"]
 
 
+@pytest.mark.slow
 def test_calibration_sees_wrong_weights_of_predicted_modes():
     modes = 30 * rotations(400)
     parts = [tk.MatrixFisher(modes), tk.MatrixFisher(modes @ HALF_TURN)]

@@ -126,6 +126,7 @@ def test_the_composite_test_of_a_large_sphere_refits_or_says_why_not():
 
 @pytest.mark.parametrize("kernel", [None, tk.IMQKernel(4.0)])
 @pytest.mark.parametrize("name", ["Fisher on SO3", "von Mises-Fisher", "von Mises", "thin"])
+@pytest.mark.sampled(2)
 def test_the_linear_test_has_the_exact_tests_statistic_and_null(name, kernel):
     p = tk.MatrixFisher(diag(500, 1, 0)) if name == "thin" else member(name, 3.0)
     x, w = p.sample((2, 1300)), 1 + torch.rand(2, 1300).double()
@@ -151,6 +152,7 @@ def test_the_linear_composite_test_allows_for_the_fit_as_the_exact_one_does(fami
 
 
 @pytest.mark.parametrize("order", ["sorted", "chain"])
+@pytest.mark.slow
 def test_groups_that_share_a_sign_keep_the_level(monkeypatch, order):
     monkeypatch.setattr(low_rank, "_GROUPS", 100)
     p = tk.VonMises(torch.zeros(1).double(), torch.full([1], 3.0).double())

@@ -42,6 +42,7 @@ def test_the_authors_fit_to_the_drill_data_is_matched(shared):
 
 
 @pytest.mark.parametrize("name", FITTED)
+@pytest.mark.sampled(5)
 def test_the_truth_is_in_the_confidence_region_and_a_wrong_density_is_not(name):
     p = member(name, 4.0)
     result = fit(p, p.sample(600))
@@ -71,6 +72,7 @@ def test_the_closed_form_makes_the_statistic_stationary_on_every_space(name, ker
 @pytest.mark.parametrize(
     "name", ["normal on SO3", "normal on SPD", "Cayley on SO3", "sine model", "Student-Fisher"]
 )
+@pytest.mark.sampled(2)
 def test_no_nearby_member_beats_the_iterative_fit(name):
     p, kernel = member(name, 4.0), tk.GaussianKernel(1e5 if "SPD" in name else 0.5)
     x = p.sample(300)
@@ -82,6 +84,7 @@ def test_no_nearby_member_beats_the_iterative_fit(name):
 
 
 @pytest.mark.parametrize("name", [name for name in FITTED if "Bingham on S" in name])
+@pytest.mark.sampled(2)
 def test_a_bilinear_family_fits_its_sample_better_than_the_truth_does(name):
     p, kernel = member(name, 2.0), tk.GaussianKernel()
     x = p.sample(400)
@@ -114,6 +117,7 @@ def test_batches_agree_with_loops_and_keep_the_dtype(name):
 
 
 @pytest.mark.parametrize("name", ["Fisher on SO3", "Gaussian", "Cayley on SO3"])
+@pytest.mark.sampled(2)
 def test_standard_errors_are_the_spread_of_repeated_fits(name):
     p, trials = member(name, 4.0), 80
     result = fit(p, p.sample((trials, 300)))
@@ -249,6 +253,7 @@ def test_fits_are_nearly_unbiased():
 
 
 @pytest.mark.parametrize("debias", [False, True])
+@pytest.mark.slow
 def test_debiasing_removes_the_pull_towards_flat_densities(debias):
     A, kernel = diag(4, 2, 0, -2, -4), tk.GaussianKernel(4.0)
     x = tk.Bingham(A).sample((60, 250))

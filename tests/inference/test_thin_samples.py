@@ -85,6 +85,7 @@ def test_the_default_fit_of_a_direction_is_score_matchings_closed_form():
 
 
 @pytest.mark.parametrize("name", THIN)
+@pytest.mark.sampled(3)
 def test_the_default_tests_keep_their_level_and_see_a_wrong_width(name):
     p = THIN[name]()
     x = p.sample((60, 150))

@@ -94,6 +94,7 @@ def test_hidden_objects_are_left_out_and_absent_images_are_refused_or_counted(ro
     assert [alone.ids[rows, 1].unique().tolist() for rows in alone.rows.values()] == [[0], [1], [3]]
 
 
+@pytest.mark.slow
 def test_fit_predict_and_analyze_run_in_a_row(root, capsys):
     fit("bop", f"--data.root={root}", "--trainer.max_epochs=1")
     run = Path("runs/bop/version_0")

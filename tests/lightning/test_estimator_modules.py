@@ -50,6 +50,7 @@ class SaveAt(pl.Callback):
 
 @pytest.mark.parametrize("devices", [1, 2])
 @pytest.mark.parametrize("kind", [MKSDEModule, KSDEMModule])
+@pytest.mark.slow
 def test_small_batches_end_at_the_functions_answer(kind, devices, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
@@ -95,6 +96,7 @@ trainer(max_epochs=4, callbacks=[Kill(sys.argv[1])]).fit(KSDEMModule(steps_per_e
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_inside_an_epoch_resumes_to_the_same_end(tmp_path):
     path = tmp_path / "last.ckpt"
     assert subprocess.run([sys.executable, "-c", KILLED, path], cwd=ROOT).returncode != 0

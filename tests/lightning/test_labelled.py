@@ -184,6 +184,7 @@ def exported(path):
 
 
 @pytest.mark.parametrize("kind", ["scripted.pt", "traced.pt", "model.pt2", "model.onnx"])
+@pytest.mark.slow
 def test_an_exported_model_gives_no_answer_for_images_unlike_those_of_training(images, kind):
     pytest.importorskip("onnxscript")
     network = Unscriptable()

@@ -146,6 +146,7 @@ def test_an_edited_backbone_is_not_rebuilt_as_the_original(tmp_path):
         PoseModule.load_from_checkpoint(tmp_path / "a.ckpt")
 
 
+@pytest.mark.slow
 def test_a_float64_run_reloads_and_exports_in_float64(tmp_path):
     module, runner = PoseModule(MLP(4, [8])), trainer(max_steps=2, precision="64-true")
     x = torch.randn(8, 4).double()

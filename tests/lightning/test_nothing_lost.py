@@ -73,6 +73,7 @@ def due(module, inputs, labels):
 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("kind", ["ema", "swa"])
+@pytest.mark.sampled(2)
 def test_averaged_weights_get_their_own_calibration_in_either_order(kind, order, tmp_path):
     (inputs, labels), module = tk.data.keypoints(48), PoseModule(MLP(17, (8,)), learning_rate=0.05)
     averaging = (

@@ -30,6 +30,7 @@ SOLIDS = {
 
 
 @pytest.mark.parametrize("name", SOLIDS)
+@pytest.mark.sampled(3)
 def test_a_solid_has_its_symmetry_and_its_area(name):
     group, R = SymmetryTable(tk.data.solid_symmetry(name)).listed(0), rotations(200)
     images = render_solid(name, R, 24)
@@ -57,6 +58,7 @@ def test_a_picture_turns_with_its_label():
 
 
 @pytest.mark.parametrize("declared", [None, "C2"])
+@pytest.mark.slow
 def test_a_network_learns_modes_that_depend_on_its_input(declared):
     """Key points of a body whose labels are turned at random about its two-fold axis."""
     group = tk.Symmetry("C2").rotations.float()
@@ -78,6 +80,7 @@ def test_a_network_learns_modes_that_depend_on_its_input(declared):
     assert metrics.LogLikelihood(symmetry=declared)(p, R) > 5  # a ring through both has about 4
 
 
+@pytest.mark.slow
 def test_too_few_components_show_in_their_use():
     group, shares = tk.Symmetry("T").rotations.float(), []
     labels = tk.MatrixFisher(400 * rotations(dtype=torch.float32) @ group).sample(100).flatten(0, 1)
@@ -90,6 +93,7 @@ def test_too_few_components_show_in_their_use():
 
 
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.sampled(3)
 def test_metrics_of_a_prediction_with_two_known_modes(space):
     criterion, output, labels = fitted(space)
     p, truth = criterion.density(output.expand(600, -1)), SPACES[space].centres.float()
@@ -133,6 +137,7 @@ def test_a_symmetric_mixture_is_averaged_over_its_group():
 
 
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.sampled(3)
 def test_the_calibration_test_holds_its_level_and_sees_over_confidence(space):
     criterion = criterion_on(space, 6)
     output = sharpened(criterion, random_output(criterion, 150), 50)
@@ -196,6 +201,7 @@ def test_the_module_logs_what_applies_to_the_solids():
 @pytest.mark.filterwarnings("ignore:the mixture spreads")
 @pytest.mark.parametrize("smoothing", [0.1, None])
 @pytest.mark.parametrize("space", SPACES)
+@pytest.mark.sampled(2)
 def test_a_module_is_calibrated_saved_restored_and_exported(space, smoothing, tmp_path):
     criterion, inputs = criterion_on(space, 4, smoothing=smoothing), torch.randn(40, 5)
     labels = criterion.density(random_output(criterion, 40).float()).sample(() if smoothing else 3)

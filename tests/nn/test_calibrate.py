@@ -61,6 +61,7 @@ def over_confident(name, count, temperature=3.0):
 
 
 @each_head
+@pytest.mark.sampled(2)
 def test_the_temperature_is_found_and_the_regions_cover(name):
     count = 300 if name == "student" else 1500  # whose normaliser is slow
     criterion, output, labels = over_confident(name, 2 * count)
@@ -75,6 +76,7 @@ def test_the_temperature_is_found_and_the_regions_cover(name):
 
 
 @each_head
+@pytest.mark.sampled(3)
 def test_the_density_and_the_exported_covariance_are_tempered(name, tmp_path):
     criterion, output, labels = over_confident(name, 200)
     calibrated, output = tk.calibrate(criterion, output, labels), output[:4]
@@ -96,6 +98,7 @@ def test_the_density_and_the_exported_covariance_are_tempered(name, tmp_path):
 
 
 @each_head
+@pytest.mark.sampled(3)
 def test_a_region_has_a_size_that_grows_with_its_level(name):
     criterion, output, labels = over_confident(name, 300)
     calibrated = tk.calibrate(criterion, output, labels)
@@ -140,6 +143,7 @@ def test_the_size_of_a_poses_region_is_how_far_it_turns_at_the_best_translation(
     assert region.contains(mode @ tk.make_pose(turns, torch.zeros(3))).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_the_guarantee_is_exact_for_few_labels_and_a_wrong_model():
     """With n labels the level 0.8 is met by the ⌈0.8 (n + 1)⌉-th, here 6 of 7."""
     criterion, output = tk.KSDLoss(tk.VonMises), torch.tensor([50.0, 0]).expand(46, 2)

@@ -56,6 +56,7 @@ def test_an_asynchronous_check_still_fails():
 
 
 @pytest.mark.parametrize("name", HEADS)
+@pytest.mark.sampled(3)
 def test_metrics_calibration_and_predictors_run_there(name):
     loss, (output, labels, weight, *ids) = case(name, 12)
 

@@ -55,6 +55,7 @@ def batch(case, size):
 
 @pytest.mark.parametrize("suffix", [".pt", ".pt2"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled(5)
 def test_a_saved_loss_gives_the_same_value_and_gradient_at_any_batch_size(case, suffix, tmp_path):
     loss, path = tk.KSDLoss(**CASES[case]), tmp_path / f"loss{suffix}"
     tk.export_model(loss, path, batch(case, 1))
@@ -78,6 +79,7 @@ def test_a_scripted_loss_ignores_autocast(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_loss_compiles_as_one_graph(case):
     torch.compiler.reset()
     loss = tk.KSDLoss(**CASES[case])
@@ -90,6 +92,7 @@ def test_the_loss_compiles_as_one_graph(case):
 
 
 @pytest.mark.parametrize("case", ["tuned", "objects", "so4", "own head"])
+@pytest.mark.sampled(4)
 def test_the_predictor_scripts_exports_and_compiles(case, tmp_path):
     torch.compiler.reset()
     loss = tk.KSDLoss(**CASES[case])
@@ -172,6 +175,7 @@ assert "torch" not in sys.modules
 
 
 @pytest.mark.parametrize("kind", ["poses", "modes"])
+@pytest.mark.sampled(2)
 def test_onnxruntime_gives_the_predictors_output_where_torch_is_absent(kind, tmp_path):
     """examples/benchmarks/onnx_agreement.py does the same for every head."""
     pytest.importorskip("onnxruntime")
@@ -226,6 +230,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["pt", "pt2"])
 @pytest.mark.parametrize("family", [tk.StudentFisher, tk.MixtureHead(5, tk.SE(3))])
+@pytest.mark.sampled(3)
 def test_an_exported_model_takes_a_frame_with_no_detections(family, suffix, tmp_path):
     loss, path = tk.KSDLoss(family), tmp_path / f"model.{suffix}"
     model = tk.TopKPredictor(nn.Linear(4, loss.out_features), loss, 2)
@@ -234,6 +239,7 @@ def test_an_exported_model_takes_a_frame_with_no_detections(family, suffix, tmp_
     assert_close(loaded(torch.zeros(0, 4)), model(torch.zeros(0, 4)))
 
 
+@pytest.mark.slow
 def test_onnx_gives_nan_for_an_object_that_it_does_not_know(tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     loss = tk.KSDLoss(tk.MixtureHead(3), symmetry={4: tk.Symmetry(continuous=True), 7: None})

@@ -46,6 +46,7 @@ def batch(name, size, scale=4.0):
 
 
 @pytest.mark.parametrize("scale", [0.5, 20])
+@pytest.mark.sampled(2)
 def test_the_mean_gradient_vanishes_at_the_truth_only(name, scale):
     loss, count = make(name, reduction="sum"), 20_000
     output = batch(name, 1, scale)[0]
@@ -57,6 +58,7 @@ def test_the_mean_gradient_vanishes_at_the_truth_only(name, scale):
         assert (z_scores(torch.cat([gradients, radial], 1)).max() < SIGMAS) == stationary
 
 
+@pytest.mark.sampled(3)
 def test_gradient_descent_recovers_a_density_from_a_blind_start(name):
     loss, output = make(name), batch(name, 1)[0]
     truth = loss.density(output)
@@ -106,6 +108,7 @@ def test_sets_give_ksd_squared(name):
 
 
 @pytest.mark.parametrize("suffix", [".pt", ".pt2"])
+@pytest.mark.sampled(5)
 def test_the_loss_and_the_predictor_export(name, suffix, tmp_path):
     loss, path = make(name), tmp_path / f"a{suffix}"
     load = torch.jit.load if suffix == ".pt" else lambda path: torch.export.load(path).module()

@@ -109,6 +109,7 @@ def test_each_components_gradient_has_mean_zero_on_its_own_draws_and_not_on_wide
 
 
 @each_space
+@pytest.mark.sampled(3)
 def test_the_value_is_the_negative_log_likelihood_also_far_from_the_prediction(space):
     small = criterion_on(space, 7, reduction="none")  # for which no component is left out
     output = random_output(small, 50, 1.0)
@@ -256,6 +257,7 @@ def test_autocast_and_torchscript_change_nothing(space, tmp_path):
 @pytest.mark.parametrize(
     ("space", "suffix"), [*((space, "pt") for space in SPACES), ("rotations", "pt2")]
 )
+@pytest.mark.sampled(5)
 def test_the_exported_predictor_gives_the_top_modes(space, suffix, tmp_path):
     criterion, path = criterion_on(space), tmp_path / f"model.{suffix}"
     output = random_output(criterion, 5).float()

@@ -23,6 +23,7 @@ from torch_ksd import plots
     ],
     ids=lambda p: p.fields.space,
 )
+@pytest.mark.sampled(2)
 def test_every_view_draws(p):
     x = p.sample(60)
     result = tk.finite_set_test(p, x, x[:2], resamples=19)

@@ -75,6 +75,7 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("number", range(len(CASES)))
+@pytest.mark.slow
 def test_unequal_shards_give_the_value_and_gradients_of_one_process(ranks, number):
     expected = evaluate(CASES[number], None)
     for rank, results in enumerate(ranks[1]):
@@ -115,6 +116,7 @@ class SaveEachRank(pl.Callback):
         )
 
 
+@pytest.mark.slow
 def test_pose_training_under_ddp_ends_with_equal_parameters(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
@@ -152,6 +154,7 @@ torch.multiprocessing.start_processes(run, nprocs=2, start_method="fork")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is for Linux")
+@pytest.mark.slow
 def test_a_median_is_joined_across_forked_processes_of_which_one_is_idle(tmp_path):
     settings = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
     subprocess.run([sys.executable, "-c", FORKED, tmp_path / "store"], env=settings, check=True)

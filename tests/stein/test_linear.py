@@ -32,6 +32,7 @@ def clustered(space, n):
     "kernel", [tk.GaussianKernel(0.1), tk.IMQKernel(10.0), tk.MaternKernel(2.5, 5.0)], ids=repr
 )
 @pytest.mark.parametrize("name", [name for name in SPACES if "tall" not in name])
+@pytest.mark.sampled(2)
 def test_every_space_is_within_the_tolerance(name, kernel):
     space = SPACES[name]
     p, x, weights = space.density(), clustered(space, 300), torch.rand(300).double()
@@ -118,6 +119,7 @@ def test_a_tolerance_out_of_reach_is_reported_with_the_alternative():
         tk.ksd_squared(p, p.sample(10), method="linear")
 
 
+@pytest.mark.slow
 def test_both_methods_agree_on_the_nickel_orientations(shared):
     table = np.genfromtxt(shared / "data/nickel/nickel.csv", delimiter=",", names=True)
     x = torch.tensor(np.stack([table[f"V{i}"] for i in range(1, 10)], -1)).view(-1, 3, 3).mT

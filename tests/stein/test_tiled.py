@@ -26,6 +26,7 @@ def scaled(p, scale):
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("kernel", [*KERNELS, "default"])
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.sampled(2)
 def test_value_and_gradient_in_the_density_match_dense(name, kernel):
     space, kernel = SPACES[name], KERNELS.get(kernel, [None])[0]
     p, x, weights = space.density(), space.points(2, 23), torch.rand(2, 23).double()
@@ -120,6 +121,7 @@ class Largest(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", ["SO3", "spd"])
+@pytest.mark.slow
 def test_no_tensor_grows_with_the_square_of_n_forward_or_backward(name):
     n, scale = 3000, torch.ones((), requires_grad=True)
     p, x = SPACES[name].density(torch.float32), SPACES[name].points(n).float().requires_grad_()

@@ -17,6 +17,7 @@ def spectra(n):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [2, 3, 4, 6, 10])
+@pytest.mark.sampled(2)
 def test_the_factors_are_orthogonal_and_give_back_the_matrix(n, dtype):
     d = spectra(n)
     size = d.abs().amax(-1)[:, None, None] + 1e-30

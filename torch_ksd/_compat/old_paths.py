@@ -58,3 +58,11 @@ class OldPaths:
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = _find
+
+
+def keep_old_paths() -> None:
+    finder, name = OldPaths(), "torch_ksd.data.keypoints"
+    sys.meta_path.append(finder)
+    # Importing this one would put it in the place of the function of the same name.
+    sys.modules[name] = ModuleType(name)
+    finder.exec_module(sys.modules[name])

@@ -26,18 +26,24 @@ from torch_ksd._utils.devices import (
 from torch_ksd._utils.extras import require_extra
 from torch_ksd._utils.linalg import eigh, lower_inverse, svd
 from torch_ksd._utils.pickling import is_built_in, upgraded, without
+from torch_ksd._utils.precision import (
+    accumulator,
+    autocasts_to_float16,
+    beyond_autocast,
+    full_precision,
+    in_own_dtype,
+    warn_if_rounded,
+    widen,
+    without_overflow,
+)
 from torch_ksd._utils.progress import showing_progress, tracked
 from torch_ksd._utils.quiet import quiet_onnx, quiet_torchscript
 from torch_ksd._utils.tensors import (
-    accumulator,
     as_sets,
-    beyond_autocast,
     block_diagonal,
     flatten_batch,
     from_all_processes,
-    full_precision,
     identity_like,
-    in_own_dtype,
     matrix_exp,
     normal_like,
     normalised,
@@ -50,6 +56,5 @@ from torch_ksd._utils.tensors import (
     uniform_like,
     unit,
     weighted_mean,
-    widen,
 )
 from torch_ksd._utils.writing import save_whole, written_whole

@@ -1,45 +1,11 @@
-"""Rules of precision, and small operations on tensors that the whole library uses."""
+"""Small operations on tensors that the whole library uses."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 from torch.nn.functional import pad
-
-from torch_ksd._utils.devices import has_float64
-
-
-def in_own_dtype(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A user's `function` of `x`, in the other precision if its own tensors refuse that of `x`."""
-    try:
-        return function(x)
-    except RuntimeError as error:
-        if "double" not in str(error).lower():
-            raise
-    return function(x.float() if x.dtype == torch.float64 else x.double()).to(x.dtype)
-
-
-def widen(x: Tensor) -> Tensor:
-    """`x` in float32, unless it is float64: half precision is too coarse to compute in."""
-    return x if x.dtype == torch.float64 or x.dtype == torch.float32 else x.float()
-
-
-def full_precision(x: Tensor | torch.device) -> AbstractContextManager[object]:
-    """A context that suspends autocast on a device, or on that of a tensor."""
-    kind = (x.device if isinstance(x, Tensor) else x).type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return nullcontext()
-
-
-def beyond_autocast(x: Tensor) -> Tensor:
-    """`x` in float64 while autocast is on: TorchScript cannot suspend it, but it spares float64."""
-    # Found by trying, because torch.is_autocast_enabled crashes TorchScript's autocast pass.
-    probe = torch.zeros(1, 1, dtype=torch.float32, device=x.device)
-    return x if torch.mm(probe, probe).dtype == torch.float32 else x.double()
 
 
 def identity_like(x: Tensor) -> Tensor:
@@ -125,14 +91,6 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """The detached mean of `values` `(B, n, ...)` under `weights` `(B, n)` that sum to one."""
     flat = values.detach().reshape(*values.shape[:2], -1)
     return (weights.detach().to(flat).contiguous().unsqueeze(1) @ flat).view(-1, *values.shape[2:])
-
-
-def accumulator(x: Tensor) -> torch.dtype:
-    """The dtype for long sums on the device of `x`: float64, unless the device has none.
-
-    If the density is right, the statistic is n times smaller than its terms, which cancel.
-    """
-    return torch.float64 if has_float64(x.device) else torch.float32
 
 
 def from_all_processes(value: Any, group: dist.ProcessGroup | None = None) -> list[Any]:

@@ -5,9 +5,9 @@ rules. One method, `gathered`, then picks those rows of every parameter.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -85,11 +85,18 @@ class Batched:
         """The densities that `key` picks from the batch, as it would from a tensor."""
         return _picked([self], lambda rows: rows[0][key])
 
+    def __iter__(self) -> Iterator[Self]:
+        if not self.batch_shape:
+            raise TypeError(f"{self!r} has no batch axis to iterate over")
+        return (self[i] for i in range(self.batch_shape[0]))
+
     def reshaped(self, batch_shape: Sequence[int]) -> Self:
         same = self.batch_shape == tuple(batch_shape)
         return self if same else _picked([self], lambda rows: rows[0].reshape(batch_shape))
 
     def _with_tensors(self, change: Callable[[Any], Any]) -> Self:
+        if self._source is not None:
+            return cast(Self, self._source._with_tensors(change))
         result = copy.copy(self)
         kept = {name: value for name, value in vars(self).items() if isinstance(value, torch.Size)}
         vars(result).update(tree_map(change, vars(self)) | kept)

@@ -21,6 +21,7 @@ from torch_ksd._utils import (
     on_cpu,
 )
 from torch_ksd.distributions.batching import Batched, flat_rows
+from torch_ksd.distributions.gradients import gradient_of
 from torch_ksd.distributions.peaks import (
     Modes,
     check_modes,
@@ -360,70 +361,7 @@ class Density(Batched):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The Euclidean gradient of log p in the entries of `x`, whatever the grad mode."""
-        value = self.unnormalized_log_prob(x)
-        x = self._one_point_per_value(x, value)
-        if torch.compiler.is_dynamo_compiling():  # which cannot trace torch.autograd.grad
-            return torch.func.grad(lambda point: self.unnormalized_log_prob(point).sum())(x)
-        if torch.jit.is_tracing():  # which would take the sizes in a backward pass for constants
-            return self._gradient_by_differences(x)
-        if torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active():
-            gradient = self._gradient_by_transform(x)
-        else:
-            gradient = self._gradient_by_autograd(x, value.requires_grad)
-        if gradient is not None:
-            return gradient
-        if value.dim() > 0 and (value != value[..., :1]).any():
-            raise ValueError(
-                "log_prob varies with x, but autograd cannot see how: "
-                "it must use torch operations, with no detach(), item() or NumPy"
-            )
-        return torch.zeros_like(x)
-
-    def _gradient_by_differences(self, x: Tensor) -> Tensor:
-        """In float64, where a step of 1e-5 leaves an error of about 1e-10."""
-        point = [int(size) for size in x.shape[x.dim() - self.fields.point_ndim :]]
-        steps = 1e-5 * torch.eye(math.prod(point), dtype=torch.float64).view(-1, *point)
-        log_p = self.unnormalized_log_prob
-        slopes = [(log_p(x.double() + h) - log_p(x.double() - h)) / 2e-5 for h in steps]
-        return torch.stack(slopes, -1).unflatten(-1, point).to(x.dtype)
-
-    def _gradient_by_autograd(self, x: Tensor, create_graph: bool) -> Tensor | None:
-        with torch.enable_grad():
-            point = x if x.requires_grad else x.detach().clone().requires_grad_()
-            total = self.unnormalized_log_prob(point).sum()
-            if not total.requires_grad:
-                return None
-            (slope,) = torch.autograd.grad(
-                total, point, create_graph=create_graph, allow_unused=True
-            )
-            return slope
-
-    def _gradient_by_transform(self, x: Tensor) -> Tensor | None:
-        """Plain autograd works neither on inference-mode tensors nor inside `torch.func`."""
-
-        def total(point: Tensor) -> tuple[Tensor, Tensor]:
-            value = self.unnormalized_log_prob(point).sum()
-            return value, torch.tensor(value.requires_grad)
-
-        gradient, connected = torch.func.grad(total, has_aux=True)(x)
-        return gradient if torch.func.debug_unwrap(connected).all() else None
-
-    def _one_point_per_value(self, x: Tensor, value: Tensor) -> Tensor:
-        """Expand points that batched parameters share, or their gradients would be summed."""
-        split = x.dim() - self.fields.point_ndim
-        batch, point = x.shape[:split], x.shape[split:]
-        shape = value.shape if isinstance(value, Tensor) else None
-        if (
-            shape is None
-            or len(shape) < split
-            or any(a not in (1, b) for a, b in zip(batch[::-1], shape[::-1], strict=False))
-        ):
-            got = type(value).__name__ if shape is None else list(shape)
-            raise ValueError(
-                f"log_prob must return a tensor with one value a point, {list(batch)} for x of "
-                f"shape {list(x.shape)}; got {got}"
-            )
-        return x.expand(*shape, *point)
+        return gradient_of(self.unnormalized_log_prob, x, self.fields.point_ndim)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.fields.space}, batch_shape={tuple(self.batch_shape)})"

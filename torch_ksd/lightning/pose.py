@@ -14,13 +14,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
-from torch_ksd._utils import check_choice, full_precision
+from torch_ksd._utils import autocasts_to_float16, check_choice, full_precision
 from torch_ksd.lightning.batches import evaluation_loaders, unpack, unpack_inputs
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.evaluation import MeanLoss, label_metrics, set_metrics, update_metrics
 from torch_ksd.metrics.base import Update
 from torch_ksd.nn.export import Example, export_model
-from torch_ksd.nn.half_precision import autocasts_to_float16
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.normalization import Normalization
 from torch_ksd.nn.predictors import Predictor, TopKPredictor, chosen_output

@@ -19,7 +19,7 @@ from torch_ksd._utils import (
     require_tensors,
     widen,
 )
-from torch_ksd.distributions import Density, MatrixFisher, RotationTranslation
+from torch_ksd.distributions import Density, MatrixFisher
 from torch_ksd.geometry import SO, SOFields, SymmetryLike, SymmetryTable, average_about
 
 _FIELDS = SOFields(SO(3))
@@ -62,8 +62,7 @@ def read_batch(update: Update, symmetries: SymmetryTable) -> PoseBatch:
     """The rotations of predictions and labels in any accepted form, with one batch axis."""
     preds, target, weight, object_id = update
     if isinstance(preds, Density):
-        preds = preds.rotation if isinstance(preds, RotationTranslation) else preds
-        preds = vars(preds)["F"] if is_rotation_fisher(preds) else preds.mode
+        preds = vars(p)["F"] if is_rotation_fisher(p := preds.orientation) else preds.mode
     if target.shape[-2:] == (4, 4):
         target = target[..., :3, :3]
         preds = preds[..., :3, :3] if preds.shape[-2:] == (4, 4) else preds
@@ -142,11 +141,7 @@ class PoseMetric(KeepsPrecision):
         )
 
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
-        """The values `(..., B)` and the weights `(B,)`; by default `values` of the rotations."""
-        batch = read_batch(update, self.symmetries)
-        return self.values(batch), batch.weight
-
-    def values(self, batch: PoseBatch) -> Tensor:
+        """The values `(..., B)` and the weights `(B,)`."""
         raise NotImplementedError
 
     def accumulate(self, values: Tensor, weight: Tensor) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import widen
+from torch_ksd._utils import pad_right, widen
 from torch_ksd.distributions import (
     Density,
     MatrixFisher,
@@ -18,9 +18,9 @@ from torch_ksd.distributions import (
 from torch_ksd.geometry import SE, SymmetryLike, inspect_rotations
 from torch_ksd.metrics.base import (
     MeanPoseMetric,
-    PoseBatch,
     Update,
     is_rotation_fisher,
+    read_batch,
     read_weight,
 )
 
@@ -46,7 +46,7 @@ def _log_prob(p: Density, x: Tensor) -> Tensor:
 
 
 class _DensityMetric(MeanPoseMetric):
-    """A metric with a closed form, `values`, for matrix Fisher rotations, and one for the rest."""
+    translation = False  # whether a pose is judged whole
 
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
         """The values `(..., B)`, from each label's symmetric copies `(*batch, K, *point)`."""
@@ -68,8 +68,6 @@ class _DensityMetric(MeanPoseMetric):
         values = self.of_density(p, copies.view(*p.batch_shape, *copies.shape[1:]), log_shares)
         return values.masked_fill(weight.flatten() == 0, 0), weight.flatten()
 
-    translation = False  # whether a pose is judged whole
-
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
         preds, target = update.preds, update.target
         if self.translation:
@@ -89,7 +87,10 @@ class _DensityMetric(MeanPoseMetric):
                 f"{type(self).__name__} needs densities, but preds holds rotations: pass "
                 "loss.density(output), not its mode"
             )
-        return super().measure(update._replace(preds=rotation))
+        # A matrix Fisher density is averaged about an axis exactly, and needs no copies along it.
+        batch = read_batch(update._replace(preds=rotation), self.symmetries)
+        copies = self.symmetries.copies(batch.target, batch.rows)
+        return self.of_density(MatrixFisher(batch.matrices), *copies), batch.weight
 
 
 class Coverage(_DensityMetric):
@@ -114,13 +115,9 @@ class Coverage(_DensityMetric):
         self.levels = masses
         self._identify(masses.tolist())
 
-    def values(self, batch: PoseBatch) -> Tensor:
-        best = self.symmetries.nearest(batch.target.unsqueeze(1), batch.matrices, batch.rows)
-        level = MatrixFisher(batch.matrices).credible_level(best.squeeze(1))
-        return level <= self.levels.to(level).unsqueeze(-1)
-
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
-        level = p.credible_level(copies, DRAWS).amin(-1).flatten()
+        best = pad_right(p.unnormalized_log_prob(copies).argmax(-1), copies.dim())
+        level = p.credible_level(copies.take_along_dim(best, len(p.batch_shape)), DRAWS).flatten()
         return level <= self.levels.to(level).unsqueeze(-1)
 
 
@@ -155,12 +152,6 @@ class LogLikelihood(_DensityMetric):
         self.volume, self.translation = volume, translation
         self._identify(volume, translation)
 
-    def values(self, batch: PoseBatch) -> Tensor:
-        copies, log_shares = self.symmetries.copies(batch.target, batch.rows)
-        log_prob = MatrixFisher(batch.matrices).log_prob(copies)
-        return (log_prob + log_shares).logsumexp(-1) - math.log(self.volume)
-
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
-        return (_log_prob(p, copies).reshape(-1, log_shares.shape[-1]) + log_shares).logsumexp(
-            -1
-        ) - math.log(self.volume)
+        values = _log_prob(p, copies).reshape(-1, log_shares.shape[-1])
+        return (values + log_shares).logsumexp(-1) - math.log(self.volume)

@@ -104,7 +104,7 @@ def fit_calibration(
         output, target, weight, object_id = on_cpu((output, target, weight, object_id))
     with full_precision(output):
         held = _read(loss, widen(output), target, weight, object_id)
-        p = loss.prediction(held.output, held.object_id, 1.0)
+        p = loss.read_prediction(held.output, held.object_id, 1.0)
         copies, log_shares = symmetric_copies(p, held.labels, loss.symmetries, held.object_id)
         if p.tempered(2.0).exactly_normalised:
             temperature = _likeliest_temperature(p, copies, log_shares, held.weights)

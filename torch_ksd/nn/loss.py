@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import (
+    autocasts_to_float16,
     beyond_autocast,
     check_choice,
     check_finite,
@@ -26,15 +27,16 @@ from torch_ksd._utils import (
     pad_right,
     require_tensors,
     safe_divide,
+    warn_if_rounded,
     widen,
     without,
+    without_overflow,
 )
 from torch_ksd.data.files.arrays import TEXT_SUFFIXES
 from torch_ksd.data.files.symmetries import usable_symmetries
 from torch_ksd.distributions import Density, MatrixFisher
 from torch_ksd.geometry import SymmetryLike, killing_fields
 from torch_ksd.nn.calibration import Calibration
-from torch_ksd.nn.half_precision import autocasts_to_float16, warn_if_rounded, without_overflow
 from torch_ksd.nn.heads.built_in import refuse_labels
 from torch_ksd.nn.heads.choice import make_head
 from torch_ksd.nn.heads.head import Head
@@ -216,7 +218,7 @@ class KSDLoss(Readout):
         with full_precision(input):
             # A copy, so that the prediction outlives a buffer that the next batch will fill.
             input, batch = self.read_outputs(input.clone(), None)
-            return self.prediction(input, object_id, self.temperature).reshaped(batch)
+            return self.read_prediction(input, object_id, self.temperature).reshaped(batch)
 
     @torch.jit.unused
     def region(self, input: Tensor, level: float = 0.9, object_id: Tensor | None = None) -> Region:
@@ -282,14 +284,14 @@ class KSDLoss(Readout):
             labels = target if self.on_sets else target.unsqueeze(1)
             labels = self.symmetries.nearest(labels, self.head.guide(input.detach()), rows)
             target = labels if self.on_sets else labels.squeeze(1)
-        reading = self.reading(input, object_id, 1.0)
+        reading = self.reading_of(input, object_id, 1.0)
         if not self.on_sets:
             return self.head.loss_about(input, target, self.options, reading)
         weights = target.new_ones(target.shape[:2]) if weight is None else weight
         if not self._uses_v_statistic:
             losses = self.head.loss_about(input, target, self.options, reading)
             return safe_divide((losses * weights).sum(1), weights.sum(1))
-        gradient = self.head.gradient(self.head.adjusted(input, reading)[0], target)
+        gradient = self.head.gradient(self.head.adjusted_outputs(input, reading)[0], target)
         if not torch.jit.is_scripting():
             stein = SteinKernel(self.head.fields, self.kernel)
             return statistic_of(stein, Sample(target, gradient, weights))

@@ -92,7 +92,7 @@ class _Predicts(nn.Module):
 
     def _calibrated_results(self, output: Tensor, object_id: Tensor | None) -> list[Tensor]:
         input, batch = self.readout.read_outputs(output, "the backbone's output")
-        reading = self.readout.reading(input, object_id, self.readout.calibration.temperature)
+        reading = self.readout.reading_of(input, object_id, self.readout.calibration.temperature)
         results, axis = self._results(input, reading), reading.axis
         if axis is not None:
             results[-1] = _with_free_axis(results[-1], axis)
@@ -132,7 +132,7 @@ class Predictor(_Predicts):
         return mode, covariance
 
     def _results(self, input: Tensor, reading: Reading) -> list[Tensor]:
-        mode, covariance = self.readout.head.estimate(input, reading)
+        mode, covariance = self.readout.head.mode_and_covariance(input, reading)
         return [mode, covariance]
 
 

@@ -35,7 +35,7 @@ class Readout(nn.Module):
         self.calibration = Calibration()
         self.calibration.load_state_dict(state["calibration"])
 
-    def reading(self, input: Tensor, object_id: Tensor | None, temperature: float) -> Reading:
+    def reading_of(self, input: Tensor, object_id: Tensor | None, temperature: float) -> Reading:
         """How to read outputs `(B, ...)`."""
         axis: Tensor | None = None
         if self.symmetries.has_axis:
@@ -52,9 +52,11 @@ class Readout(nn.Module):
             check_finite(input, input.dim() - len(batch), name)
         return self.head.prepare(widen(flatten_batch(input, len(batch)))), batch
 
-    def prediction(self, input: Tensor, object_id: Tensor | None, temperature: float) -> Density:
+    def read_prediction(
+        self, input: Tensor, object_id: Tensor | None, temperature: float
+    ) -> Density:
         """The densities `(B,)` of prepared outputs."""
-        p = self.head.decode(input, self.reading(input, object_id, temperature))
+        p = self.head.decode_outputs(input, self.reading_of(input, object_id, temperature))
         if not (self.symmetries.has_offset and p.point_shape == (4, 4)):
             return p
         rows = self.symmetries.rows(input, object_id).expand(len(input))

@@ -62,7 +62,10 @@ class Region:
         self._device, self._batch_shape = outputs.device, batch_shape
         if not has_float64(self._device):
             outputs, object_id = on_cpu((outputs, object_id))
-        self._p, self._symmetries = readout.prediction(outputs, object_id, 1.0), readout.symmetries
+        self._p, self._symmetries = (
+            readout.read_prediction(outputs, object_id, 1.0),
+            readout.symmetries,
+        )
         self._object_id = None if object_id is None else object_id.clone()
         self._temperature = readout.calibration.temperature
 

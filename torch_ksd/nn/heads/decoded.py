@@ -63,7 +63,10 @@ class Decoded(Estimated):
         return Decoded(self.head, outputs, rows.shape, self.temperature).simplified()
 
     def _with_tensors(self, change: Callable[[Any], Any]) -> Any:
-        return Decoded(change(self.head), change(self.outputs), self.batch_shape, self.temperature)
+        head, outputs = change(self.head), change(self.outputs)
+        result = Decoded(head, outputs, self.batch_shape, self.temperature)
+        result.flat = change(result.flat)  # which may hold the head's own parameters
+        return result.simplified()
 
     def _tempered(self, temperature: float) -> Density:
         own = self.head.tempered(self.outputs, temperature)

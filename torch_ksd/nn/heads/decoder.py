@@ -1,7 +1,7 @@
 """The first job of a head: from a network's outputs to a prediction.
 
-`decode` gives it as a `Density`. TorchScript has no such objects, so `estimate` and `top_modes`
-give its modes and covariances in plain tensor operations.
+`decode_outputs` gives it as a `Density`. TorchScript has no such objects, so `top_modes` and
+`mode_and_covariance` give what a predictor needs of it in plain tensor operations.
 """
 
 from typing import NamedTuple
@@ -44,7 +44,7 @@ class Decoder(nn.Module):
         super().__init__()
         self.fields = killing_fields(manifold)
 
-    def adjusted(self, input: Tensor, reading: Reading) -> tuple[Tensor, float]:
+    def adjusted_outputs(self, input: Tensor, reading: Reading) -> tuple[Tensor, float]:
         """Outputs that obey the `reading`, and what of its temperature they could not take."""
         axis, own = reading.axis, input
         if axis is not None:
@@ -55,18 +55,18 @@ class Decoder(nn.Module):
             return own, reading.temperature
         return tempered, 1.0
 
-    def decode(self, input: Tensor, reading: Reading) -> Density:
+    def decode_outputs(self, input: Tensor, reading: Reading) -> Density:
         """The prediction `(B,)` of prepared outputs."""
-        input, temperature = self.adjusted(input, reading)
+        input, temperature = self.adjusted_outputs(input, reading)
         return Decoded(self, input, input.shape[:1], temperature).simplified()
 
-    def estimate(self, input: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    def mode_and_covariance(self, input: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
         """Each prediction's mode, and the covariance of the whole prediction about it."""
         if not torch.jit.is_scripting():
             p = self._lists_modes(input, reading)
             if p is not None:
                 return p.mode, p.whole_covariance()
-        input, temperature = self.adjusted(input, reading)
+        input, temperature = self.adjusted_outputs(input, reading)
         mode = self.required_mode(input, "prediction")
         if reading.axis is None:  # about which any turn would do
             mode = self.settled(input, mode)
@@ -77,7 +77,7 @@ class Decoder(nn.Module):
             p = self._lists_modes(input, reading)
             if p is not None:
                 return p.modes(k, separation)
-        input, temperature = self.adjusted(input, reading)
+        input, temperature = self.adjusted_outputs(input, reading)
         points, masses, covariances = self.modes(input, k, separation)
         return Modes(points, masses, temperature * covariances)
 
@@ -85,7 +85,7 @@ class Decoder(nn.Module):
         """The prediction of a user's head, if it knows its modes and the head does not."""
         if self.closed_forms or not all(map(is_built_in, (self.mode, self.modes, self.covariance))):
             return None
-        p = self.decode(input, reading)
+        p = self.decode_outputs(input, reading)
         return p if p.lists_modes else None
 
     @torch.jit.unused

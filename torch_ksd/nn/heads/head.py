@@ -67,7 +67,7 @@ class Head(Decoder):
         self, input: Tensor, target: Tensor, options: LabelOptions, reading: Reading
     ) -> Tensor:
         """`label_loss` of predictions that ignore turns about the `reading`'s axis."""
-        return self.label_loss(self.adjusted(input, reading)[0], target, options)
+        return self.label_loss(self.adjusted_outputs(input, reading)[0], target, options)
 
     def generic_loss(self, input: Tensor, target: Tensor, options: LabelOptions) -> Tensor:
         """The definition of that loss, step by step as in `docs/loss.md`."""

@@ -8,8 +8,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from torch_ksd._utils import check_finite, constant, flatten_batch, making_constants, without
-from torch_ksd.distributions import Components, ModeFinder, Modes, StudentMixture, component_space
+from torch_ksd._utils import (
+    check_finite,
+    constant,
+    flatten_batch,
+    is_built_in,
+    making_constants,
+    without,
+)
+from torch_ksd.distributions import (
+    Components,
+    Density,
+    ModeFinder,
+    Modes,
+    StudentMixture,
+    component_space,
+)
 from torch_ksd.geometry import SO
 from torch_ksd.nn.heads.built_in import refuse_items
 from torch_ksd.nn.heads.decoder import Reading
@@ -82,16 +96,20 @@ class MixtureHead(Head):
     def _components(self, input: Tensor, reading: Reading) -> Components:
         return self.layout.components(input, reading.axis, reading.temperature)
 
-    def decode(self, input: Tensor, reading: Reading) -> StudentMixture:
+    def _mixture(self, input: Tensor, reading: Reading) -> StudentMixture:
         check_finite(input, 1, "input")
-        parts = self._components(input, reading)
-        return StudentMixture(self.manifold, parts, input.shape[:1], self.space)
+        parts = self._components(flatten_batch(input, input.dim() - 1), reading)
+        return StudentMixture(self.manifold, parts, input.shape[:-1], self.space)
+
+    def decode_outputs(self, input: Tensor, reading: Reading) -> Density:
+        own = is_built_in(self.density)  # or else a subclass has its own
+        return self._mixture(input, reading) if own else super().decode_outputs(input, reading)
 
     def top_modes(self, input: Tensor, reading: Reading, k: int, separation: float) -> Modes:
         found: Modes = self.finder(self._components(input.detach(), reading), k, separation)
         return Modes(self.space.points(found.points), found.masses, found.covariances)
 
-    def estimate(self, input: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    def mode_and_covariance(self, input: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
         parts = self._components(input.detach(), reading)
         found: Modes = self.finder(parts, 1, 15.0)
         return self.space.points(found.points[:, 0]), self.space.covariance(found.points, parts)
@@ -101,9 +119,7 @@ class MixtureHead(Head):
         return input, Reading(None, False, 1.0)
 
     def density(self, input: Tensor) -> StudentMixture:
-        input, reading = self._split(input)
-        p = self.decode(flatten_batch(input, input.dim() - 1), reading)
-        return p.reshaped(input.shape[:-1])
+        return self._mixture(*self._split(input))
 
     def modes(self, input: Tensor, k: int, separation: float) -> Modes:
         return self.density(input).modes(k, separation)

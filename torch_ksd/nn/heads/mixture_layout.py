@@ -53,7 +53,7 @@ class Layout(nn.Module):
 
     def table(self, input: Tensor) -> Tensor:
         """The outputs as `(B, rows, columns)`."""
-        return input.unflatten(1, [self.rows, self.columns])
+        return input[:, : self.size].unflatten(1, [self.rows, self.columns])
 
     def read_first(self, input: Tensor, count: int, axis: Tensor | None) -> tuple[Tensor, Tensor]:
         chosen = torch.arange(count, device=input.device).expand(input.shape[0], -1)
