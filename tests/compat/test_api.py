@@ -11,6 +11,8 @@ import subprocess
 import sys
 from functools import cached_property
 
+import pytest
+
 from tests.helpers import ROOT
 from torch_ksd.distributions.batching import Batched
 from torch_ksd.distributions.parametric import Parametric
