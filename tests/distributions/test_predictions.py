@@ -1,5 +1,6 @@
 """Every head's prediction, on every space, has one interface."""
 
+import copy
 import math
 import pickle
 
@@ -99,9 +100,9 @@ def outputs(name, *batch):
 
 
 def predict(name, output, temperature=1.0):
-    """A head from outside takes one batch axis, so its predictions are shaped by indexing."""
+    """A callable takes one batch axis, so its predictions are shaped by indexing."""
     criterion = HEADS[name][0]
-    if name.startswith("outside"):
+    if name == "outside: closure" or (name.startswith("outside") and 1 in output.shape):
         batch = output.shape[:-1]
         p = criterion.density(output.reshape(-1, output.shape[-1]))
         p = p[torch.arange(batch.numel()).view(batch)]
@@ -158,6 +159,10 @@ def test_indexing_and_joining_act_as_on_the_outputs(name, temperature):
     labels = q.sample()[0]  # every label against every prediction of a row
     table = torch.stack([p[0].unnormalized_log_prob(each) for each in labels], 1)
     assert_close(p[0][:, None].unnormalized_log_prob(labels), table)
+    if name not in ESTIMATED:
+        assert_close(p[0][:, None].log_prob(labels).diagonal(), p[0].log_prob(labels))
+        levels = p[0][:, None].credible_level(labels, 16)
+        assert_close(levels.diagonal(), p[0].credible_level(labels, 16))
     with pytest.raises(IndexError):
         p[2]
 
@@ -183,6 +188,9 @@ def test_tempering_is_what_calibration_does_and_composes(name):
     assert 0.7 < calibrated.temperature < 6
     assert_same(calibrated.density(output), p.tempered(calibrated.temperature), x)
     assert_same(p.tempered(2.0).tempered(1.5), p.tempered(3.0), x)
+    joined = tk.stack([p, p.tempered(3.0)])
+    assert_same(joined[0], p, x)
+    assert_same(joined[1], p.tempered(3.0), x)
     assert calibrated.region(output, 0.5).contains(x).sum() == 21
     with pytest.raises(ValueError, match="temperature must be positive"):
         p.tempered(0)
@@ -235,7 +243,7 @@ def test_a_head_from_outside_gets_the_metrics_the_plots_and_the_test():
 
 def test_a_users_class_stays_itself():
     p = HEADS["outside: own class"][0].density(torch.ones(4, 3))
-    for each in (p, p[1:], p.tempered(2.0), tk.cat([p, p]), p.detach()):
+    for each in (p, p[1:], p.tempered(2.0), tk.cat([p, p]), p.detach(), copy.deepcopy(p)[1:]):
         assert isinstance(each, Wrapped)
         assert each.note.shape == each.batch_shape
 

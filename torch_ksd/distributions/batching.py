@@ -31,15 +31,18 @@ class Batched:
         return ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
+        """A source's head may hold a lambda, which would keep the density from being pickled."""
+        kept = self._source is not None and not hasattr(self._source.head, "family")
+        return {name: value for name, value in vars(self).items() if kept or name != "_source"}
 
     def _attributes(self) -> dict[str, Any]:
         """Those that define it, without what it has only cached."""
         kind = type(self)
         return {
             name: value
-            for name, value in self.__getstate__().items()
-            if name not in _COMMON and not isinstance(getattr(kind, name, 0), cached_property)
+            for name, value in vars(self).items()
+            if name not in (*_COMMON, "_source")
+            and not isinstance(getattr(kind, name, None), cached_property)
         }
 
     def can_gather(self) -> bool:

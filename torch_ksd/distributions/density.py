@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
@@ -19,6 +19,7 @@ from torch_ksd._utils import (
     is_built_in,
     normalised,
     on_cpu,
+    pad_right,
 )
 from torch_ksd.distributions.batching import Batched, flat_rows
 from torch_ksd.distributions.gradients import gradient_of
@@ -297,11 +298,10 @@ class Density(Batched):
         """
         if not 0 < temperature < math.inf:
             raise ValueError(f"temperature must be positive and finite, got {temperature}")
-        return self._tempered(temperature)
+        own: Density = self if self._source is None else self._source
+        return own._tempered(float(temperature))
 
     def _tempered(self, temperature: float) -> "Density":
-        if self._source is not None:
-            return cast(Density, self._source.tempered(temperature))
         return Tempered(self, temperature)
 
     def component_of(self, x: Tensor, generator: torch.Generator | None) -> "Density":
@@ -391,31 +391,37 @@ class Estimated(Density):
 class Tempered(Estimated):
     """p^(1/`temperature`), for a density whose family has no such member."""
 
-    def __init__(self, p: Density, temperature: float) -> None:
+    def __init__(self, p: Density, temperature: float | Tensor) -> None:
         super().__init__(p.manifold, point_shape=p.point_shape)
-        self.p, self.temperature, self.batch_shape = p, temperature, p.batch_shape
-        self.dtype, self.device, self.unimodal = p.dtype, p.device, p.unimodal
+        self.p, self.batch_shape = p, p.batch_shape
+        self.dtype, self.device, self.unimodal, self.axial = p.dtype, p.device, p.unimodal, p.axial
+        given = torch.as_tensor(temperature, dtype=p.dtype, device=p.device)
+        self.temperature = given.expand(p.batch_shape)
 
-    @property
-    def mode(self) -> Tensor:
-        return self.p.mode
-
-    @property
-    def precision(self) -> Tensor:
-        return self.p.precision / self.temperature
-
-    def modes(self, k: int, separation: float = 15.0) -> Modes:
-        points, masses, covariances = self.p.modes(k + 1, separation)
-        if masses[..., 1:].any():  # whose masses the power has changed
-            return super().modes(k, separation)
-        points, masses, covariances = self.p.modes(k, separation)
-        return Modes(points, masses, covariances * self.temperature)
-
+    mode = property(lambda self: self.p.mode)
     lists_modes = property(lambda self: self.p.lists_modes)
     chain_dtype = property(lambda self: self.p.chain_dtype)
 
+    def batched_names(self) -> Iterable[str]:
+        return ["temperature"]
+
+    @property
+    def precision(self) -> Tensor:
+        return self.p.precision / self.temperature[..., None, None]
+
+    def modes(self, k: int, separation: float = 15.0) -> Modes:
+        if self.p.modes(2, separation).masses[..., 1].any():  # whose masses the power has changed
+            return super().modes(k, separation)
+        points, masses, covariances = self.p.modes(k, separation)
+        return Modes(points, masses, covariances * self.temperature[..., None, None, None])
+
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
-        return self.p.unnormalized_log_prob(x) / self.temperature
+        values = self.p.unnormalized_log_prob(x)
+        return values / self.per_point(self.temperature.expand(self.batch_shape), values.dim())
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self.p.gradient(x) / self.temperature
+        gradient, ndim = self.p.gradient(x), self.fields.point_ndim
+        temperature = self.per_point(
+            self.temperature.expand(self.batch_shape), gradient.dim() - ndim
+        )
+        return gradient / pad_right(temperature, temperature.dim() + ndim)

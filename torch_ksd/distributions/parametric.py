@@ -108,7 +108,7 @@ class Parametric(Estimated):
         return self.parameters
 
     def _tempered(self, temperature: float) -> Density:
-        if self.precision_parameter is None or self._source is not None:
+        if self.precision_parameter is None:
             return super()._tempered(temperature)
         (name, power), tempered = self.precision_parameter, copy.copy(self)
         vars(tempered).pop("_annealed", None)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import pad_right, widen
+from torch_ksd._utils import is_built_in, pad_right, widen
 from torch_ksd.distributions import (
     Density,
     MatrixFisher,
@@ -117,7 +117,8 @@ class Coverage(_DensityMetric):
 
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
         best = pad_right(p.unnormalized_log_prob(copies).argmax(-1), copies.dim())
-        level = p.credible_level(copies.take_along_dim(best, len(p.batch_shape)), DRAWS).flatten()
+        draws = [DRAWS] * is_built_in(p.credible_level)  # which a user's own need not take
+        level = p.credible_level(copies.take_along_dim(best, len(p.batch_shape)), *draws).flatten()
         return level <= self.levels.to(level).unsqueeze(-1)
 
 

@@ -19,7 +19,7 @@ class Decoded(Estimated):
     """
 
     def __init__(
-        self, head: Any, outputs: Tensor, batch_shape: torch.Size, temperature: float
+        self, head: Any, outputs: Tensor, batch_shape: torch.Size, temperature: float | Tensor
     ) -> None:
         p = head.density(outputs)
         if p.batch_shape != outputs.shape[:1] and not p.batched_names():
@@ -27,7 +27,10 @@ class Decoded(Estimated):
             p.batch_shape, p.dtype, p.device = outputs.shape[:1], outputs.dtype, outputs.device
         super().__init__(p.manifold, point_shape=p.point_shape)
         self.head, self.outputs, self.temperature = head, outputs, temperature
-        self.flat: Density = p if temperature == 1 else p.tempered(temperature)
+        if isinstance(temperature, Tensor):  # one for each item, after joining
+            self.flat: Density = Tempered(p, temperature)
+        else:
+            self.flat = p if temperature == 1 else p.tempered(temperature)
         self.batch_shape, self.dtype, self.device = batch_shape, p.dtype, p.device
         self.axial = p.axial
 
@@ -57,14 +60,22 @@ class Decoded(Estimated):
         return True
 
     def gathered(self, batches: Sequence[Self], rows: Tensor) -> Any:
-        if any((p.head, p.temperature) != (self.head, self.temperature) for p in batches):
-            raise ValueError("these predictions differ in their head or their temperature")
+        if any(p.head is not self.head for p in batches):
+            raise ValueError("these predictions come from different heads")
         outputs = take_rows([p.outputs for p in batches], rows.flatten())
-        return Decoded(self.head, outputs, rows.shape, self.temperature).simplified()
+        each = take_rows(
+            [p.outputs.new_ones(len(p.outputs)) * p.temperature for p in batches], rows
+        )
+        same = all(isinstance(p.temperature, float) for p in batches)
+        if same and len({p.temperature for p in batches}) == 1:
+            return Decoded(self.head, outputs, rows.shape, self.temperature).simplified()
+        if not all(isinstance(p.flat, Tempered) or p.temperature == 1 for p in batches):
+            raise ValueError("to join predictions of several temperatures, define Head.tempered")
+        return Decoded(self.head, outputs, rows.shape, each.flatten())
 
     def _with_tensors(self, change: Callable[[Any], Any]) -> Any:
         head, outputs = change(self.head), change(self.outputs)
-        result = Decoded(head, outputs, self.batch_shape, self.temperature)
+        result = Decoded(head, outputs, self.batch_shape, change(self.temperature))
         result.flat = change(result.flat)  # which may hold the head's own parameters
         return result.simplified()
 

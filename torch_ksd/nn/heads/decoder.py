@@ -109,6 +109,10 @@ class Decoder(nn.Module):
 
     def item_ndim(self, input: Tensor) -> int:
         """How many of the last axes of `input` belong to one item."""
+        width = self.out_features
+        if width is not None and input.shape[-1] == width:
+            if input.dim() == 1 or input.shape[1] != 1:  # which one batch axis could not explain
+                return 1
         return input.dim() - 1
 
     def prepare(self, input: Tensor) -> Tensor:
