@@ -39,7 +39,7 @@ HIDDEN = re.compile(
     "fill_missing|shuffle_modes|higher_derivatives|dynamics|rotation_size|congruence_root|"
     "numerical_mode|read_outputs|reading_of|read_prediction|adjusted_outputs|decode_outputs|mode_and_covariance|top_modes|loss_about|"
     "of_family|batched_names|can_gather|gathered|reshaped|unflattened|by_(density|point)|stepped|"
-    "lists_modes|peak_covariance|whole_covariance|component_of|log_height|orientation.*|shortfall|memberships|"
+    "lists_modes|peak_covariance|within|whole_covariance|component_of|log_height|orientation.*|shortfall|memberships|"
     "warn_if_doubtful|teardown|"
     "turns_embedding|settled|with_turn|setup|transfer_batch_to_device|batch|moved|recoloured|motions"
 )

@@ -246,6 +246,7 @@ def test_a_users_class_stays_itself():
     for each in (p, p[1:], p.tempered(2.0), tk.cat([p, p]), p.detach(), copy.deepcopy(p)[1:]):
         assert isinstance(each, Wrapped)
         assert each.note.shape == each.batch_shape
+    assert p[None].note.shape == (1, 4)
 
 
 def test_mixtures_of_different_sizes_are_joined():

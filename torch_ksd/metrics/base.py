@@ -184,6 +184,23 @@ class MeanPoseMetric(PoseMetric):
         return self.total / self.mass
 
 
+class LevelsMetric(MeanPoseMetric):
+    """The share of labels inside the regions of each of the `levels`."""
+
+    def __init__(
+        self, levels: float | Sequence[float] = 0.9, *, symmetry: SymmetryLike = None, **kwargs: Any
+    ) -> None:
+        masses = torch.tensor(levels, dtype=torch.float64, device="cpu")
+        if not ((masses > 0) & (masses < 1)).all():
+            raise ValueError(f"levels must lie between 0 and 1, as in 0.9; got {levels}")
+        super().__init__(symmetry, masses.shape, **kwargs)
+        self.levels = masses
+        self._identify(masses.tolist())
+
+    def within(self, credible_levels: Tensor) -> Tensor:
+        return credible_levels <= self.levels.to(credible_levels).unsqueeze(-1)
+
+
 class MedianPoseMetric(PoseMetric):
     """The weighted median of errors; NaN until an item of positive weight has been seen."""
 

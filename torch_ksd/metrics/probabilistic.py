@@ -1,7 +1,6 @@
 """How well predicted densities describe their labels."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +16,7 @@ from torch_ksd.distributions import (
 )
 from torch_ksd.geometry import SE, SymmetryLike, inspect_rotations
 from torch_ksd.metrics.base import (
+    LevelsMetric,
     MeanPoseMetric,
     Update,
     is_rotation_fisher,
@@ -25,13 +25,6 @@ from torch_ksd.metrics.base import (
 )
 
 DRAWS = 256  # which make each item's level noisy, but the share of items hardly notices
-
-
-def checked_levels(levels: float | Sequence[float]) -> Tensor:
-    masses = torch.tensor(levels, dtype=torch.float64, device="cpu")
-    if not ((masses > 0) & (masses < 1)).all():
-        raise ValueError(f"levels must lie between 0 and 1, as in 0.9; got {levels}")
-    return masses
 
 
 def _log_prob(p: Density, x: Tensor) -> Tensor:
@@ -93,7 +86,7 @@ class _DensityMetric(MeanPoseMetric):
         return self.of_density(MatrixFisher(batch.matrices), *copies), batch.weight
 
 
-class Coverage(_DensityMetric):
+class Coverage(_DensityMetric, LevelsMetric):
     """The share of labels inside the highest-density region of each level; ideally, the level.
 
     A symmetric object's label is covered when one of its copies is.
@@ -107,19 +100,11 @@ class Coverage(_DensityMetric):
         symmetry: The objects' symmetries, as for `KSDLoss`.
     """
 
-    def __init__(
-        self, levels: float | Sequence[float] = 0.9, *, symmetry: SymmetryLike = None, **kwargs: Any
-    ) -> None:
-        masses = checked_levels(levels)
-        super().__init__(symmetry, masses.shape, **kwargs)
-        self.levels = masses
-        self._identify(masses.tolist())
-
     def of_density(self, p: Density, copies: Tensor, log_shares: Tensor) -> Tensor:
         best = pad_right(p.unnormalized_log_prob(copies).argmax(-1), copies.dim())
         draws = [DRAWS] * is_built_in(p.credible_level)  # which a user's own need not take
         level = p.credible_level(copies.take_along_dim(best, len(p.batch_shape)), *draws).flatten()
-        return level <= self.levels.to(level).unsqueeze(-1)
+        return self.within(level)
 
 
 class LogLikelihood(_DensityMetric):

@@ -1,6 +1,5 @@
 """How well predicted poses place their object, in the labels' unit of length."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import geoopt
@@ -10,8 +9,15 @@ from torch import Tensor
 from torch_ksd._utils import widen
 from torch_ksd.distributions import Density, Gaussian
 from torch_ksd.geometry import SymmetryLike, SymmetryTable, killing_fields, split_pose
-from torch_ksd.metrics.base import MeanPoseMetric, MedianPoseMetric, PoseMetric, Update, read_weight
-from torch_ksd.metrics.probabilistic import DRAWS, checked_levels
+from torch_ksd.metrics.base import (
+    LevelsMetric,
+    MeanPoseMetric,
+    MedianPoseMetric,
+    PoseMetric,
+    Update,
+    read_weight,
+)
+from torch_ksd.metrics.probabilistic import DRAWS
 
 _FIELDS = killing_fields(geoopt.Euclidean(ndim=1))
 
@@ -70,7 +76,7 @@ class MedianTranslationError(_TranslationError, MedianPoseMetric):
         super().__init__(symmetry, **kwargs)
 
 
-class TranslationCoverage(MeanPoseMetric):
+class TranslationCoverage(LevelsMetric):
     """The share of true translations inside the predicted ellipsoid of each level.
 
     For a prediction that is not Gaussian, such as a mixture, the ellipsoids have the mean and the
@@ -80,14 +86,6 @@ class TranslationCoverage(MeanPoseMetric):
         levels: The mass of the regions, such as 0.9, or several such.
         symmetry: The objects' symmetries, as for `KSDLoss`.
     """
-
-    def __init__(
-        self, levels: float | Sequence[float] = 0.9, *, symmetry: SymmetryLike = None, **kwargs: Any
-    ) -> None:
-        masses = checked_levels(levels)
-        super().__init__(symmetry, masses.shape, **kwargs)
-        self.levels = masses
-        self._identify(masses.tolist())
 
     def measure(self, update: Update) -> tuple[Tensor, Tensor]:
         preds = update.preds
@@ -99,7 +97,7 @@ class TranslationCoverage(MeanPoseMetric):
             level = part.credible_level(true).flatten()
         else:
             level = self._level_among_draws(preds, true.reshape(-1, 1, 3), update.object_id)
-        return level <= self.levels.to(level).unsqueeze(-1), weight.flatten()
+        return self.within(level), weight.flatten()
 
     def _level_among_draws(self, p: Density, true: Tensor, object_id: Tensor | None) -> Tensor:
         """Half of the draws shape the ellipsoids, so that the label is just like the other half."""

@@ -38,10 +38,14 @@ class Decoded(Estimated):
         return Decoded, (self.head, self.outputs, self.batch_shape, self.temperature)
 
     def __getattr__(self, name: str) -> Any:
-        """Whatever else the user's density has, as long as that has the same batch shape."""
-        if name.startswith("_") or len(self.batch_shape) != 1:
+        """Whatever else the user's density has, with this one's batch shape."""
+        if name.startswith("_") or "flat" not in vars(self):
             raise AttributeError(name)
-        return getattr(self.flat, name)
+        value = getattr(self.flat, name)
+        if isinstance(value, Tensor) and value.shape[:1] == self.outputs.shape[:1]:
+            return self.unflattened(value)
+        batched = isinstance(value, Density) and value.batch_shape
+        return value.reshaped(self.batch_shape) if batched else value
 
     def simplified(self) -> Density:
         """The user's own object where that can serve, and else this."""
