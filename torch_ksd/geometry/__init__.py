@@ -24,13 +24,13 @@ from torch_ksd.geometry.means.clusters import Clusters, k_means, spread_seeds
 from torch_ksd.geometry.means.frechet import FrechetMean, InductiveMean, frechet_mean, mean_of
 from torch_ksd.geometry.means.geodesics import PrincipalGeodesics, principal_geodesics
 from torch_ksd.geometry.rotations.algebra import (
-    determinant,
     eigenbasis,
     hat,
     inspect_rotations,
     irregular,
     nearest_frame,
     nearest_rotation,
+    proper_signs,
     proper_singular_values,
     proper_svd,
     rotation_log,
@@ -53,8 +53,7 @@ from torch_ksd.geometry.samples import (
 )
 from torch_ksd.geometry.spaces.grassmann import Grassmann
 from torch_ksd.geometry.spaces.matrix_group import MatrixGroup
-from torch_ksd.geometry.spaces.se import SE, join_blocks, make_pose, split_pose
-from torch_ksd.geometry.spaces.se_world import WorldSEFields
+from torch_ksd.geometry.spaces.se import SE, WorldSEFields, join_blocks, make_pose, split_pose
 from torch_ksd.geometry.spaces.so import SO, SOFields
 from torch_ksd.geometry.spaces.sphere import SphereFields, log_cap_volume
 from torch_ksd.geometry.spaces.torus import Torus, wrap

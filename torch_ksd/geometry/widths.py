@@ -12,6 +12,8 @@ below are what they multiply `tau_of_sample` by.
 import torch
 from torch import Tensor
 
+from torch_ksd._utils import safe_divide
+
 UNIMODAL_FIT = 0.15  # nearly linear in the embedding, which is best for a family with one mode
 MULTIMODAL_FIT = 4.0  # narrower, because symmetric modes cancel a linear kernel out
 COMPOSITE_TEST = 4.0  # the fit has already taken up the misfit that a wider kernel would see
@@ -49,8 +51,7 @@ def share_of_product(factors: int) -> float:
 
 def entry_variances(embedded: Tensor, weights: Tensor) -> Tensor:
     """The variance `(..., D)` of each entry of weighted samples `(..., n, D)`."""
-    total = weights.sum(-1, keepdim=True)
-    weights = (weights / total.masked_fill(total == 0, 1.0)).unsqueeze(-1)
+    weights = safe_divide(weights, weights.sum(-1, keepdim=True)).unsqueeze(-1)
     heaviest = weights.argmax(-2, keepdim=True).expand_as(embedded[..., :1, :])
     shifted = embedded - embedded.gather(-2, heaviest)  # exactly zero for coincident points
     shifted = shifted - (weights * shifted).sum(-2, keepdim=True)

@@ -4,10 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import (
-    full_precision,
-    symmetric,
-)
+from torch_ksd._utils import full_precision, symmetric
 from torch_ksd.distributions.density import Density, needs_float64
 from torch_ksd.distributions.families.family import Family, Parametrization, linear_in_entries
 from torch_ksd.distributions.integrals.sphere import log_bingham_mean
@@ -41,6 +38,7 @@ class Bingham(Family):
     units = {"A": "rad⁻²"}
     precision_parameter = ("A", 1)
     default_manifold, axial = geoopt.Sphere(), True
+    has_one_mode = True
     shuffle_modes = Density.shuffle_modes  # its draws are exact, so no chain need cross over
     A: Tensor
 
@@ -53,10 +51,6 @@ class Bingham(Family):
         """The top eigenvector, of either sign."""
         with full_precision(self.A):
             return eigenbasis(self.A)[1][..., -1]
-
-    @property
-    def has_one_mode(self) -> bool:
-        return True
 
     @property
     @needs_float64

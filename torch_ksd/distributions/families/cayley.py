@@ -29,8 +29,9 @@ class Cayley(FrameFamily):
     kappa: Tensor
 
     def __init__(self, mean: Tensor, kappa: Parameter) -> None:
-        manifold = SO(square(mean, "mean").shape[-1])
-        mean = killing_fields(manifold).checked(square(mean, "mean"), "mean")
+        mean = square(mean, "mean")
+        manifold = SO(mean.shape[-1])
+        mean = killing_fields(manifold).checked(mean, "mean")
         kappa = parameter(kappa, 0, "kappa")
         require(kappa >= 0, "kappa", "at least 0")
         super().__init__(manifold, mean.shape[-2:], mean=mean, kappa=kappa)

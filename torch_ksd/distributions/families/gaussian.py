@@ -6,12 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import (
-    full_precision,
-    normal_like,
-    symmetric,
-    weighted_mean,
-)
+from torch_ksd._utils import full_precision, normal_like, symmetric, weighted_mean
 from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.families.family import Family, Parametrization, as_matrix
 from torch_ksd.distributions.parametric import parameter, square

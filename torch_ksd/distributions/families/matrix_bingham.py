@@ -14,12 +14,19 @@ from torch_ksd.distributions.families.family import (
     frame_manifold,
 )
 from torch_ksd.distributions.parametric import square
-from torch_ksd.geometry import determinant, eigenbasis
+from torch_ksd.geometry import eigenbasis, proper_signs
 
 
 def left_product(A: Tensor, x: Tensor) -> Tensor:
     """A X, for matrices whose leading axes broadcast."""
     return torch.einsum("...ij,...jk->...ik", A, x)  # which, unlike @, makes no copy of A a point
+
+
+def _oriented(left: Tensor, right: Tensor) -> Tensor:
+    """left · rightᵀ; if that is square, the last column's sign is set to make it a rotation."""
+    if left.shape[-1] == left.shape[-2]:
+        left = left * proper_signs((left @ right.mT).detach())
+    return left @ right.mT
 
 
 class MatrixBingham(FrameFamily):
@@ -45,15 +52,7 @@ class MatrixBingham(FrameFamily):
         with full_precision(self.A):
             (_, left), (values, right) = eigenbasis(self.A), eigenbasis(self.B)
             index = torch.arange(columns, device=self.device) + (values >= 0) * (rows - columns)
-            left = left.take_along_dim(index.unsqueeze(-2), -1)
-            return self._oriented(left, right, torch.ones_like(values))
-
-    def _oriented(self, left: Tensor, right: Tensor, signs: Tensor) -> Tensor:
-        """left · diag(signs) · rightᵀ, with the last sign set to keep a square one a rotation."""
-        if left.shape[-1] == left.shape[-2]:
-            last = determinant((left @ right.mT).detach()).sign() * signs[..., :-1].prod(-1)
-            signs = torch.cat([signs[..., :-1], last.unsqueeze(-1)], -1)
-        return left * signs.unsqueeze(-2) @ right.mT
+            return _oriented(left.take_along_dim(index.unsqueeze(-2), -1), right)
 
     def unnormalized_log_prob(self, x: Tensor) -> Tensor:
         x, A, B = self.broadcast(x, "A", "B")
@@ -66,8 +65,8 @@ class MatrixBingham(FrameFamily):
     def shuffle_modes(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         x, B = self.broadcast(x, "B")
         right = torch.linalg.eigh(B)[1]
-        signs = torch.where(uniform_like(x[..., 0, :], generator) < 0.5, -1.0, 1.0).to(x)
-        return self._oriented(x @ right, right, signs)
+        signs = torch.where(uniform_like(x[..., :1, :], generator) < 0.5, -1.0, 1.0).to(x)
+        return _oriented(x @ right * signs, right)
 
     @classmethod
     def parametrize(cls, x: Tensor, weights: Tensor, manifold: geoopt.Manifold) -> Parametrization:

@@ -50,7 +50,8 @@ class MatrixFisher(FrameFamily):
     """p(X) ∝ exp(tr FᵀX) for any real `F` `(..., N, r)`: on SO(N) if square, else on Stiefel.
 
     It is to rotations what the Gaussian is to vectors. With F = M P, the rotation M is the mode,
-    and the larger the symmetric P, the tighter the density.
+    and the larger the symmetric P, the tighter the density. `log_prob` is for a space of volume 1:
+    subtract 2.289 for SO(3) of volume π².
 
     >>> p = tk.MatrixFisher(20 * torch.eye(3))
     >>> p.sample((100,)).shape
@@ -125,29 +126,17 @@ class MatrixFisher(FrameFamily):
         sigma = proper_singular_values(self.F.double())
         return (sigma.sum(-1) + log_scaled_normalizer(bingham_energies(sigma))).to(self.dtype)
 
-    def log_prob(self, x: Tensor) -> Tensor:
-        """The normalised log-density, for volume 1. Subtract 2.289 for SO(3) of volume π²."""
-        if self.point_shape != (3, 3):
-            return super().log_prob(x)
-        energies, energy = self._energies(x)
-        value = -energy - self.per_point(log_scaled_normalizer(energies), energy.dim())
-        return value.to(torch.promote_types(self.dtype, x.dtype))
-
     @needs_float64
     def credible_level(self, x: Tensor, draws: int = 2048) -> Tensor:
         """On SO(3) it is found by quadrature."""
         if self.point_shape != (3, 3):
             return super().credible_level(x, draws)
         with torch.no_grad():
-            energies, energy = self._energies(x)
-            level = probability_below(self.per_point(energies, energy.dim()), energy)
+            sigma = proper_singular_values(self.F.double())
+            fit = self.unnormalized_log_prob(self.fields.checked(x.double(), "x"))
+            sigma = self.per_point(sigma, fit.dim())
+            level = probability_below(bingham_energies(sigma), sigma.sum(-1) - fit)
         return level.to(torch.promote_types(self.dtype, x.dtype))
-
-    def _energies(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The Bingham energies, and how far log p(x) lies below the mode's, in float64."""
-        sigma = proper_singular_values(self.F.double())
-        fit = self.unnormalized_log_prob(self.fields.checked(x.double(), "x"))
-        return bingham_energies(sigma), self.per_point(sigma.sum(-1), fit.dim()) - fit
 
     @classmethod
     def parametrize(cls, x: Tensor, weights: Tensor, manifold: geoopt.Manifold) -> Parametrization:

@@ -4,6 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from torch_ksd._utils import unit
 from torch_ksd.distributions.families.family import (
     DirectionParametrization,
     Family,
@@ -18,8 +19,7 @@ def direction(theta: Tensor) -> Tensor:
     """θ/‖θ‖, or the first axis where θ is zero."""
     size = theta.detach().abs().amax(-1, keepdim=True)  # so that squares cannot underflow
     first = torch.eye(1, theta.shape[-1], dtype=theta.dtype, device=theta.device)[0]
-    theta = torch.where(size > 1e-30, theta / size.clamp_min(1e-30), first)
-    return theta / torch.linalg.vector_norm(theta, dim=-1, keepdim=True)
+    return unit(torch.where(size > 1e-30, theta / size.clamp_min(1e-30), first))
 
 
 class VonMisesFisher(Family):

@@ -46,6 +46,16 @@ def log_sphere_mean(kappa: Tensor, d: int) -> Tensor:
     return result + slope.view(kappa.shape) * (kappa - kappa.detach())
 
 
+def bingham_saddle(gaps: Tensor, steps: int) -> Tensor:
+    """The t `(..., 1)` with Σ 1/(t + gap_i) = 2, by Newton's method from below. One gap is 0."""
+    saddle = torch.full_like(gaps[..., :1], 0.5)
+    for _ in range(steps):
+        inverse = 1 / (saddle + gaps)
+        total = inverse.sum(-1, True)
+        saddle = saddle + total * (total - 2) / (2 * inverse.square().sum(-1, True))
+    return saddle
+
+
 def log_bingham_mean(eigenvalues: Tensor) -> Tensor:
     """log E exp(Σ a_i x_i²) for x uniform on the unit sphere, from the a_i `(..., N)` in float64.
 
@@ -54,12 +64,9 @@ def log_bingham_mean(eigenvalues: Tensor) -> Tensor:
     integrand falls like a Gaussian, so 96 midpoints over its first 12 widths give ten digits.
     """
     top = eigenvalues.detach().amax(-1, keepdim=True)
-    gaps, saddle = top - eigenvalues, torch.full_like(top, 0.5)
-    for _ in range(12):  # Newton's method, from below, for Σ 1/(t + gap) = 2
-        inverse = 1 / (saddle + gaps.detach())
-        total, curvature = inverse.sum(-1, True), inverse.square().sum(-1, True) / 2
-        saddle = saddle + total * (total - 2) / (4 * curvature)
-    width = curvature.rsqrt()
+    gaps = top - eigenvalues
+    saddle = bingham_saddle(gaps.detach(), 12)
+    width = ((saddle + gaps.detach()).pow(-2).sum(-1, True) / 2).rsqrt()
     u = (torch.arange(96).to(top) + 0.5) / 8 * width
     t, slope = saddle + u * (1j - u / (4 * saddle)), 1 + 1j * u / (2 * saddle)
     logs = t - (t.unsqueeze(-1) + gaps.unsqueeze(-2)).log().sum(-1) / 2

@@ -14,7 +14,7 @@ from torch_ksd.distributions.sampling.rejection import (
     sample_bingham,
     sample_von_mises_fisher,
 )
-from torch_ksd.geometry import determinant, quaternion_to_matrix
+from torch_ksd.geometry import proper_signs, quaternion_to_matrix
 
 
 def sample_diagonal_fisher(sigma: Tensor, rows: int, generator: torch.Generator | None) -> Tensor:
@@ -29,8 +29,6 @@ def sample_diagonal_fisher(sigma: Tensor, rows: int, generator: torch.Generator 
         return quaternion_to_matrix(sample_bingham(energy, generator), "wxyz")
 
     def propose(indices: Tensor) -> tuple[Tensor, Tensor]:
-        if sigma.shape[-1] == rows:
-            return _propose_rotation(sigma[indices], generator)
         return _propose_frame(sigma[indices], rows, generator)
 
     return rejection_sample(propose, len(sigma), sigma.device, generator)
@@ -50,8 +48,10 @@ def _propose_frame(
     """Propose frames `(n, rows, r)`, and return them with their log acceptance probabilities.
 
     As in Hoff (2009), each column is drawn from a von Mises-Fisher distribution in the space
-    orthogonal to the earlier columns.
+    orthogonal to the earlier columns. Square frames are left to `_propose_rotation`.
     """
+    if sigma.shape[-1] == rows:
+        return _propose_rotation(sigma, generator)
     frames, log_acceptance = sigma.new_zeros(len(sigma), rows, 0), sigma.new_zeros(len(sigma))
     for j, axis in enumerate(torch.eye(sigma.shape[-1], rows).to(sigma)):
         theta = outside(sigma[:, j, None] * axis, frames)
@@ -76,7 +76,7 @@ def _propose_rotation(sigma: Tensor, generator: torch.Generator | None) -> tuple
     x, log_acceptance = _propose_frame(sigma[:, :-2], n, generator)
     for _ in range(2):
         x = torch.cat([x, unit(outside(normal_like(sigma, generator), x)).unsqueeze(-1)], -1)
-    x[..., -1] *= determinant(x).sign().unsqueeze(-1)
+    x = x * proper_signs(x)
     block = sigma[:, -2:, None] * x[:, -2:, -2:]
     theta = torch.stack([block[:, 0, 0] + block[:, 1, 1], block[:, 0, 1] - block[:, 1, 0]], -1)
     cos, sin = sample_von_mises_fisher(theta, generator).unbind(-1)
@@ -93,15 +93,13 @@ def estimate_fisher_normalizer(
     A normaliser is the sampler's envelope times its mean acceptance probability.
     """
     if sigma.shape[-1] == rows:
-        log_acceptance = _propose_rotation(sigma.repeat_interleave(count, 0), generator)[1]
         moved = (-sigma[:, -1:]).clamp_min(0)
         kappas = torch.cat([sigma[:, :-2] - moved, sigma[:, -2:].sum(-1, True)], -1)
         envelope = (rows - 2) * moved[:, 0]
     else:
-        log_acceptance = _propose_frame(sigma.repeat_interleave(count, 0), rows, generator)[1]
         kappas, envelope = sigma, sigma.new_zeros(len(sigma))
     for j, kappa in enumerate(kappas.unbind(-1)):
         envelope = envelope + log_sphere_mean(kappa, rows - j)
-    logs = log_acceptance.view(-1, count)
+    logs = _propose_frame(sigma.repeat_interleave(count, 0), rows, generator)[1].view(-1, count)
     error = (logs.softmax(1).square().sum(1) - 1 / count).clamp_min(0).sqrt()
     return envelope + logs.logsumexp(1) - math.log(count), error

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import normal_like, unit
+from torch_ksd._utils import normal_like, uniform_like, unit
+from torch_ksd.distributions.integrals.sphere import bingham_saddle
 
 _MAX_PROPOSALS = 1 << 16  # bounds the memory of a round; each missing draw still gets one
 _LEAST_ACCEPTANCE, _WINDOW = 1e-3, 4096  # at the least rate, a window accepts about four
@@ -36,9 +37,7 @@ def rejection_sample(
         candidates, log_acceptance = propose(pending.repeat_interleave(tries))
         if draws is None:
             draws = torch.empty_like(candidates)
-        uniform = torch.rand(
-            len(candidates), dtype=candidates.dtype, device=device, generator=generator
-        )
+        uniform = uniform_like(log_acceptance, generator)
         found, first = (uniform.log() < log_acceptance).view(len(pending), tries).max(1)
         chosen = torch.arange(len(pending), device=device) * tries + first
         draws[pending[found]] = candidates[chosen[found]]
@@ -61,12 +60,7 @@ def sample_bingham(energy: Tensor, generator: torch.Generator | None) -> Tensor:
     the most efficient solves Σ 1/(b + 2 energy_i) = 1. Newton's method approaches that from below,
     so stopping after six steps can cost only acceptance rate.
     """
-    d = energy.shape[-1]
-    b = torch.ones_like(energy[:, :1])
-    for _ in range(6):
-        inverse = 1 / (b + 2 * energy)
-        total = inverse.sum(-1, keepdim=True)
-        b = b + total * (total - 1) / inverse.square().sum(-1, keepdim=True)
+    d, b = energy.shape[-1], 2 * bingham_saddle(energy, 6)
 
     def propose(indices: Tensor) -> tuple[Tensor, Tensor]:
         rates, offset = energy[indices], b[indices]

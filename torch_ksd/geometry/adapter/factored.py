@@ -83,28 +83,24 @@ def with_radial_c2(f: Factored, of_u: float, of_u2: float = 0.0) -> Factored:
     return f._replace(c2_rows=rows, c2_of_u2=of_u2)
 
 
-def with_quadratic_c2(f: Factored, tangents: Tensor) -> Factored | None:
-    """Sets c2 = −4 Σ_l (J_l(x)·d)² for `tangents` J `(B, n, L, D)`; None if that is too wide.
+def with_quadratic_c2(f: Factored, tangents: Tensor) -> Factored:
+    """Sets c2 = −4 Σ_l (J_l(x)·d)² for `tangents` J `(B, n, L, D)`.
 
     Each −J_l(x)·d is [J_l(x), −J_l(x)·e_x]·columns_y. The sum of their squares is a symmetric form
     in columns_y, so only its upper triangle is kept, with the entries off the diagonal doubled.
     """
     size = f.columns.shape[-1]
-    if size * (size + 1) // 2 > MOST_COLUMNS:
-        return None
     i, j = torch.triu_indices(size, size, device=tangents.device)
     lifted = torch.cat([tangents, -tangents @ f.embedded.unsqueeze(-1)], -1)
     rows = (lifted.mT @ lifted)[..., i, j] * torch.where(i == j, -4, -8)
     return f._replace(extra_rows=rows, extra_columns=f.columns[..., i] * f.columns[..., j])
 
 
-def weighted(f: Factored | None, weights: Tensor) -> Factored | None:
+def weighted(f: Factored, weights: Tensor) -> Factored:
     """The features for an embedding that is √`weights` `(B, 1)` times as large.
 
     That multiplies u and c1 by the weight, and c2 by its square.
     """
-    if f is None:
-        return None
     w = weights.unsqueeze(-1)
     f = f._replace(embedded=w.sqrt() * f.embedded, c1_rows=w * f.c1_rows)
     return f._replace(c2_rows=w.square() * f.c2_rows, extra_rows=w.square() * f.extra_rows)

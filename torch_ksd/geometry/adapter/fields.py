@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, SupportsIndex
 
 import geoopt
+from torch import Tensor
 
 from torch_ksd._utils import is_built_in
 from torch_ksd.geometry.adapter.checks import PointChecks
 from torch_ksd.geometry.adapter.fast_paths import FastPaths
+from torch_ksd.geometry.adapter.pairs import Terms
 
 
 class KillingFields(PointChecks, FastPaths):
@@ -29,6 +31,14 @@ class KillingFields(PointChecks, FastPaths):
         if is_built_in(type(self)) and type(killing_fields(self.manifold)) is type(self):
             return killing_fields, (self.manifold,)
         return super().__reduce_ex__(protocol)
+
+
+class SeveralFactors(KillingFields):
+    """An adapter with several weights in its squared distance, which defines `weighted_terms`."""
+
+    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
+        ones = self.expand_weights(x, x.new_ones(self.factor_count(x)))
+        return self.weighted_terms(x, x_gradient, y, y_gradient, ones)
 
 
 _ADAPTERS: dict[type, Callable[[geoopt.Manifold], KillingFields]] = {}

@@ -80,8 +80,7 @@ class Geometry(nn.Module):
 
     def neighbours(self, x: Tensor, step: float) -> Tensor:
         """`x` moved along each field for a time `step`, then −`step`: `(..., 2L, *point)`."""
-        steps = step * torch.eye(self.field_count(x), dtype=x.dtype, device=x.device)
-        return self.flow(x.unsqueeze(-self.point_ndim - 1), torch.cat([steps, -steps]))
+        return self.stepped(x, x.new_full([self.field_count(x)], step))
 
     def stepped(self, x: Tensor, steps: Tensor) -> Tensor:
         """`neighbours`, with a step `(..., L)` for each point and field."""

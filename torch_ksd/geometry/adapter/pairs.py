@@ -35,9 +35,15 @@ def generic_terms(ex: Tensor, sx: Tensor, jx: Tensor, ey: Tensor, sy: Tensor, jy
     """`FastPaths.stein_terms` from each side's embeddings e, scores s and embedded fields J."""
     ex, ey = centred(ex, ey)
     along_x, along_y = along_fields(ex, jx, ey), -along_fields(ey, jy, ex).transpose(-3, -2)
-    mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
     overlap = jx.flatten(-2) @ jy.flatten(-2).mT
-    u = squared_distances(ex, ey)
+    return terms_of(squared_distances(ex, ey), sx, sy, along_x, along_y, overlap)
+
+
+def terms_of(
+    u: Tensor, sx: Tensor, sy: Tensor, along_x: Tensor, along_y: Tensor, overlap: Tensor
+) -> Terms:
+    """The terms from each side's scores and J_l·d `(..., n, m, L)`, and Σ J_l(x)·J_l(y)."""
+    mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
     return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
 
 

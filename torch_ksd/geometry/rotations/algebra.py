@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import accumulator, eigh, identity_like, runs_plainly, svd, widen
+from torch_ksd._utils import accumulator, eigh, identity_like, runs_plainly, svd, unit, widen
 
 
 def skew(a: Tensor) -> Tensor:
@@ -69,12 +69,17 @@ def inspect_rotations(x: Tensor) -> tuple[Tensor, Tensor]:
     return projected, defect.masked_fill(determinant(x.detach()) < 0, float("inf"))
 
 
+def proper_signs(q: Tensor) -> Tensor:
+    """Signs `(..., 1, N)` that make orthogonal `q` a rotation: ones, but for the last column."""
+    last = determinant(q).sign()[..., None, None]
+    return torch.cat([torch.ones_like(q[..., :1, 1:]), last], -1)
+
+
 def proper_svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, σ, V with A = U diag(σ) Vᵀ and det UVᵀ = 1; only the last σ may be negative. Detached."""
     u, sigma, v = svd(a)
-    last = determinant(u @ v.mT).sign().unsqueeze(-1)
-    signs = torch.cat([torch.ones_like(sigma[..., 1:]), last], -1)
-    return u * signs.unsqueeze(-2), sigma * signs, v
+    signs = proper_signs(u @ v.mT)
+    return u * signs, sigma * signs.squeeze(-2), v
 
 
 def proper_singular_values(a: Tensor) -> Tensor:
@@ -154,9 +159,8 @@ def nearest_frame(a: Tensor) -> Tensor:
     if rows > columns:  # the spare columns take up the sign of the determinant
         return nearest_rotation(torch.nn.functional.pad(a, [0, rows - columns]))[..., :columns]
     u, _, v = svd(a)  # whose determinants cannot underflow, as that of `a` may
-    last = determinant(u @ v.mT).sign().unsqueeze(-1)
-    signs = torch.cat([torch.ones_like(a[..., 0, 1:]), last], -1)
-    return nearest_rotation(a * signs.unsqueeze(-2)) * signs.unsqueeze(-2)
+    signs = proper_signs(u @ v.mT)
+    return nearest_rotation(a * signs) * signs
 
 
 def orthonormal_columns(a: Tensor) -> Tensor:
@@ -183,19 +187,23 @@ def unit_quaternion(matrix: Tensor) -> Tensor:
     outer = torch.stack(entries, -1).unflatten(-1, [4, 4])
     best = outer.diagonal(0, -2, -1).argmax(-1)[..., None, None]
     q = outer.gather(-2, best.expand(list(outer.shape[:-2]) + [1, 4])).squeeze(-2)
-    q = q / torch.linalg.vector_norm(q, dim=-1, keepdim=True)
+    q = unit(q)
     return torch.where(q[..., :1] < 0, -q, q)
+
+
+def angle_over_sine(sin2: Tensor, cos: Tensor) -> Tensor:
+    """θ/sin θ from sin²θ and cos θ ≥ 0, smooth at θ = 0."""
+    small = sin2 < 1e-4  # the first term that the series drops is then below 1e-17
+    sin = sin2.masked_fill(small, 1.0).sqrt()
+    series = 1 + sin2 * (1 / 6 + sin2 * (3 / 40 + sin2 * 5 / 112))
+    return torch.where(small, series, torch.atan2(sin, cos) / sin)
 
 
 def _log_so3(x: Tensor) -> Tensor:
     """Through the quaternion, which stays accurate at no turn and at a half turn alike."""
     q = unit_quaternion(x)
     w, v = q[..., :1], q[..., 1:]
-    sin2 = v.square().sum(-1, keepdim=True)
-    small = sin2 < 1e-4  # the first term that the series drops is then below 1e-17
-    sin = torch.where(small, torch.ones_like(sin2), sin2).sqrt()
-    series = 1 + sin2 * (1 / 6 + sin2 * (3 / 40 + sin2 * 5 / 112))
-    return hat(2 * v * torch.where(small, series, torch.atan2(sin, w) / sin))
+    return hat(2 * v * angle_over_sine(v.square().sum(-1, keepdim=True), w))
 
 
 def _log_by_roots(x: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from torch_ksd.geometry.adapter.pairs import (
 from torch_ksd.geometry.rotations.algebra import nearest_frame, orthonormal_columns
 from torch_ksd.geometry.spaces.space import Space
 from torch_ksd.geometry.spaces.stiefel import FrameFields, frame_geodesic
-from torch_ksd.geometry.widths import tau_of_space
 
 
 class Grassmann(Space):
@@ -51,9 +50,6 @@ class Grassmann(Space):
 class GrassmannFields(FrameFields):
     """The fields E_ij X, with the projector XXᵀ as embedding."""
 
-    def __init__(self, manifold: Grassmann) -> None:
-        super().__init__(manifold, "Grassmann")
-
     def embed(self, x: Tensor) -> Tensor:
         return (x @ x.mT).flatten(-2)
 
@@ -84,10 +80,6 @@ class GrassmannFields(FrameFields):
     def overlap(self, x: Tensor) -> tuple[float, float]:
         rows, rank = x.shape[-2], x.shape[-1]
         return float(rank * (rows - rank)), float(rows)
-
-    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        rows, rank = x.shape[-2], x.shape[-1]
-        return x.new_full([1], tau_of_space(rank * (rows - rank) / rows))
 
 
 register_killing_fields(Grassmann, GrassmannFields)

@@ -14,6 +14,9 @@ class Group(Space):
     def inverse(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.transp(x, x, u)
+
     def _checked(self, x: Tensor, name: str) -> Tensor:
         return built_in_fields(self).checked(x, name)
 

@@ -153,11 +153,8 @@ class GroupFields(KillingFields):
     def inspect(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Tests what every element keeps. Passing is necessary for membership, not sufficient."""
         point = x.detach().double()
-        n, span, products = (
-            point.shape[-1],
-            constant(self.span, point),
-            constant(self.products, point),
-        )
+        n = point.shape[-1]
+        span, products = constant(self.span, point), constant(self.products, point)
         offset = (point - identity_like(point)).flatten(-2)
         stray = offset - offset @ products.T @ products
         stacked, inverse = point.unsqueeze(-3), torch.linalg.inv_ex(point)[0].unsqueeze(-3)

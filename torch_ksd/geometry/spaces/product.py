@@ -10,7 +10,12 @@ from torch import Tensor, nn
 
 from torch_ksd._utils import rounding_tolerance
 from torch_ksd.geometry.adapter.factored import Factored, joined
-from torch_ksd.geometry.adapter.fields import KillingFields, killing_fields, register_killing_fields
+from torch_ksd.geometry.adapter.fields import (
+    KillingFields,
+    SeveralFactors,
+    killing_fields,
+    register_killing_fields,
+)
 from torch_ksd.geometry.adapter.pairs import Terms, add_terms
 from torch_ksd.geometry.widths import share_of_product
 
@@ -50,7 +55,7 @@ def _factors(manifold: geoopt.ProductManifold) -> list[_Factor]:
     return factors
 
 
-class ProductFields(KillingFields):
+class ProductFields(SeveralFactors):
     """The factors' fields and embeddings, in order. A kernel has one scale for each manifold."""
 
     def __init__(self, manifold: geoopt.ProductManifold) -> None:
@@ -145,10 +150,6 @@ class ProductFields(KillingFields):
     # Fast paths
     def factor_count(self, x: Tensor) -> int:
         return self.entries
-
-    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
-        ones = self.expand_weights(x, x.new_ones(self.entries))
-        return self.weighted_terms(x, x_gradient, y, y_gradient, ones)
 
     def expand_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         parts = []

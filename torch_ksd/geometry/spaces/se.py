@@ -1,7 +1,8 @@
-"""The group SE(N) of rigid motions."""
+"""The group SE(N) of rigid motions, with shifts along the body's axes or along the world's."""
 
 import math
 
+import geoopt
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,9 +10,10 @@ from torch.nn.functional import pad
 from torch_ksd._utils import block_diagonal, identity_like, matrix_exp, normal_like, widen
 from torch_ksd.geometry.adapter.checks import finite_defect
 from torch_ksd.geometry.adapter.factored import Factored, centre, joined, weighted
-from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
-from torch_ksd.geometry.adapter.pairs import Terms, add_terms, weigh
+from torch_ksd.geometry.adapter.fields import SeveralFactors, register_killing_fields
+from torch_ksd.geometry.adapter.pairs import Terms, add_terms, terms_of, weigh
 from torch_ksd.geometry.rotations.algebra import skew_matrix
+from torch_ksd.geometry.spaces.euclidean import EuclideanFields
 from torch_ksd.geometry.spaces.lie_group import Group
 from torch_ksd.geometry.spaces.so import SO, SOFields
 from torch_ksd.geometry.widths import tau_of_sample
@@ -49,6 +51,12 @@ def make_pose(rotation: Tensor, translation: Tensor) -> Tensor:
     return join_blocks(rotation, translation) + pad(rotation.new_ones(1, 1), [n, 0, n, 0])
 
 
+def _scale_shift(u: Tensor, factor: float) -> Tensor:
+    """Tangent vectors with their translation block multiplied by `factor`."""
+    spin, shift = split_pose(u)
+    return join_blocks(spin, factor * shift)
+
+
 class SE(Group):
     """Rigid motions of Rⁿ as `(..., n+1, n+1)` matrices [[R, t], [0, 1]].
 
@@ -83,12 +91,8 @@ class SE(Group):
         rotation, translation = split_pose(widen(x))
         return make_pose(self.rotations.projx(rotation), translation)
 
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.transp(x, x, u)
-
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        spin, shift = split_pose(self.proju(x, u))
-        return join_blocks(spin, self.length_scale**2 * shift)
+        return _scale_shift(self.proju(x, u), self.length_scale**2)
 
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
@@ -114,7 +118,7 @@ class SE(Group):
         return make_pose(rotation, self.length_scale * normal_like(translation, generator))
 
 
-class SEFields(KillingFields):
+class SEFields(SeveralFactors):
     """Left-invariant fields: turns X E_ij, then shifts by the length scale along the body's axes.
 
     The embedding is the entries, with t in length scales. The factors are R and t.
@@ -152,8 +156,7 @@ class SEFields(KillingFields):
         return make_pose(rotation, translation)
 
     def coefficients(self, x: Tensor, tangent: Tensor) -> Tensor:
-        spin, shift = split_pose(tangent)
-        return self.differentiate(x, join_blocks(spin, shift / self.length_scale**2))
+        return self.differentiate(x, _scale_shift(tangent, self.length_scale**-2))
 
     def coordinates(self, x: Tensor) -> Tensor:
         """The rotation's angles in the body frame, then the translation in the world frame."""
@@ -167,12 +170,10 @@ class SEFields(KillingFields):
         return self.n
 
     def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
-        spin, shift = split_pose(self.manifold.logmap(x, y))
-        return -join_blocks(spin, shift / self.length_scale**2)
+        return -_scale_shift(self.logarithm(x, y), self.length_scale**-2)
 
     def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
-        spin, shift = split_pose(tangent)
-        return join_blocks(spin, shift / self.length_scale).flatten(-2)
+        return _scale_shift(tangent, 1 / self.length_scale).flatten(-2)
 
     # Checks of points
     def fixed_shape(self) -> list[int] | None:
@@ -207,9 +208,6 @@ class SEFields(KillingFields):
     def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         return weights[[0] * self.n + [1]].repeat(self.n + 1)
 
-    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
-        return self.weighted_terms(x, x_gradient, y, y_gradient, x.new_ones(2))
-
     def weighted_terms(
         self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
     ) -> Terms:
@@ -225,9 +223,7 @@ class SEFields(KillingFields):
         d = (tx.unsqueeze(-2) - ty.unsqueeze(-3)) / self.length_scale
         along_x = torch.einsum("...nmi,...nil->...nml", d, rx)
         along_y = torch.einsum("...nmi,...mil->...nml", d, ry)
-        mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
-        c1 = 2 * (mixed - (self.n - turns[0] / 2))
-        shifts = d.square().sum(-1), sx @ sy.mT, c1, -4 * (along_x * along_y).sum(-1)
+        shifts = terms_of(d.square().sum(-1), sx, sy, along_x, along_y, self.n - turns[0] / 2)
         return add_terms(weigh(turns, weights[..., 0]), weigh(shifts, weights[..., 1]))
 
     def factored_terms(
@@ -262,6 +258,52 @@ class SEFields(KillingFields):
         shifts = tau_of_sample(translation / self.length_scale, weights, x.new_ones(1))
         turns = self.rotations.default_weights(rotation, weights)
         return torch.cat([turns.expand_as(shifts), shifts], -1)
+
+
+class WorldSEFields(SEFields):
+    """The fields of SO(N) × Rᴺ, for independent rotations and translations.
+
+    Shifts along the body's axes point every way when the rotations are spread out, so a wide kernel
+    averages their scores away.
+    """
+
+    def __init__(self, manifold: SE) -> None:
+        super().__init__(manifold)
+        self.shifts = EuclideanFields(geoopt.Euclidean(ndim=1))
+
+    def fields(self, x: Tensor) -> Tensor:
+        body = super().fields(x)
+        world = super().fields(identity_like(x))[-self.n :].expand_as(body[..., -self.n :, :, :])
+        return torch.cat([body[..., : -self.n, :, :], world], -3)
+
+    def _shift_scores(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return self.length_scale * split_pose(gradient + torch.zeros_like(x))[1]
+
+    def flow(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        R, t = split_pose(x)
+        spin, shift = coefficients[..., : -self.n], coefficients[..., -self.n :]
+        return make_pose(self.rotations.flow(R, spin), t + self.length_scale * shift)
+
+    # Fast paths
+    def _parts(self, x: Tensor, gradient: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The rotation with its gradient, and the translation with its own, in length scales."""
+        (R, t), (spin, shift) = split_pose(x), split_pose(gradient)
+        return [R, spin], [t / self.length_scale, shift * self.length_scale]
+
+    def weighted_terms(
+        self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
+    ) -> Terms:
+        (rx, tx), (ry, ty) = self._parts(x, x_gradient), self._parts(y, y_gradient)
+        turns = self.rotations.weighted_terms(rx[0], rx[1], ry[0], ry[1], weights[..., :1])
+        shifts = self.shifts.weighted_terms(tx[0], tx[1], ty[0], ty[1], weights[..., 1:])
+        return add_terms(turns, shifts)
+
+    def factored_terms(
+        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
+    ) -> Factored | None:
+        (R, spin), (t, shift) = self._parts(x, gradient)
+        turns = self.rotations.factored_terms(R, spin, weights[:, :1], False)
+        return joined([turns, self.shifts.factored_terms(t, shift, weights[:, 1:], False)])
 
 
 register_killing_fields(SE, SEFields)

@@ -9,26 +9,20 @@ from torch import Tensor
 from torch_ksd._utils import identity_like, matrix_exp, normal_like, widen
 from torch_ksd.geometry.adapter.charts import euler_angles, givens_angles, terms_in_chart
 from torch_ksd.geometry.adapter.checks import too_far
-from torch_ksd.geometry.adapter.factored import (
-    Factored,
-    isometric_factors,
-    weighted,
-    with_quadratic_c2,
-    with_radial_c2,
-)
-from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
+from torch_ksd.geometry.adapter.fields import register_killing_fields
 from torch_ksd.geometry.adapter.pairs import (
     Terms,
     cross_blocks,
     difference_products,
     squared_distances,
 )
+from torch_ksd.geometry.adapter.turns import TurningFields
 from torch_ksd.geometry.rotations.algebra import (
-    determinant,
     hat,
     inspect_rotations,
     nearest_rotation,
     orthonormal_columns,
+    proper_signs,
     rotation_log,
     skew,
     skew_basis,
@@ -37,7 +31,6 @@ from torch_ksd.geometry.rotations.algebra import (
 )
 from torch_ksd.geometry.rotations.exactness import inspect_quickly
 from torch_ksd.geometry.spaces.lie_group import Group
-from torch_ksd.geometry.widths import tau_of_space
 
 
 class SO(Group):
@@ -69,9 +62,6 @@ class SO(Group):
     def projx(self, x: Tensor) -> Tensor:
         return nearest_rotation(x)
 
-    def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return x @ skew(x.mT @ u)
-
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         x = widen(x)
         return x @ matrix_exp(skew(x.mT @ widen(u)))
@@ -85,8 +75,8 @@ class SO(Group):
         return y @ skew(x.mT @ v)
 
 
-class SOFields(KillingFields):
-    """The left-invariant fields X E_ij, with E_ij = (e_i e_jᵀ − e_j e_iᵀ)/√2 for i < j.
+class SOFields(TurningFields):
+    """The left-invariant fields X E_ij.
 
     Each turns the body in one plane of its own frame. In the terms of `factored.py`, b = (N − 1)/2
     and a = N b, and Σ_l (J_l·d)² = ‖skew XᵀY‖². Up to SO(3), XᵀY turns one plane by an angle θ.
@@ -94,12 +84,8 @@ class SOFields(KillingFields):
     """
 
     def __init__(self, manifold: SO) -> None:
-        super().__init__(manifold, compact=True)
+        super().__init__(manifold)
         self.n = manifold.n
-        self.time_per_radian = math.sqrt(2)
-
-    def embed(self, x: Tensor) -> Tensor:
-        return x.flatten(-2)
 
     def basis(self, x: Tensor) -> Tensor:
         return skew_basis(self.n, x)
@@ -135,8 +121,7 @@ class SOFields(KillingFields):
         """Angles in the body frame: the rotation vector on SO(3), else one a plane, i < j."""
         if self.n == 3:
             return hat(identity_like(x)).flatten(1) @ self.basis(x).flatten(1).mT / 2
-        count = self.n * (self.n - 1) // 2
-        return torch.eye(count, dtype=x.dtype, device=x.device) / -math.sqrt(2)
+        return torch.eye(self.field_count(x), dtype=x.dtype, device=x.device) / -math.sqrt(2)
 
     def rotation_size(self) -> int:
         return self.n
@@ -149,8 +134,7 @@ class SOFields(KillingFields):
         self, shape: Sequence[int], like: Tensor, generator: torch.Generator | None
     ) -> Tensor:
         q = orthonormal_columns(normal_like(like.new_empty(shape), generator))
-        q[..., -1] *= determinant(q).sign().unsqueeze(-1)
-        return q
+        return q * proper_signs(q)
 
     def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
         return -x @ rotation_log(x.mT @ y)
@@ -205,20 +189,12 @@ class SOFields(KillingFields):
             along2 = skew(cross_blocks(x, y)).square().sum([-2, -1])
         return u, sx.flatten(-2) @ sy.flatten(-2).mT, 2 * (mixed - overlap), -4 * along2
 
-    def factored_terms(
-        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
-    ) -> Factored | None:
-        if self.n > 4:  # where c2 would need more than `MOST_COLUMNS` features
-            return None
-        spin, casimir = skew(x.mT @ gradient), (self.n - 1) / 2
-        scores, velocity = skew_coordinates(spin), (x @ spin).flatten(-2)
-        f = isometric_factors(self.embed(x), scores, velocity, casimir * self.n, casimir)
-        if alone and self.n <= 3:
-            return weighted(with_radial_c2(f, -4.0, 0.5), weights)
-        return weighted(with_quadratic_c2(f, self.embedded_fields(x)), weights)
+    def motion(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        spin = skew(x.mT @ gradient)
+        return skew_coordinates(spin), self.embed(x @ spin)
 
-    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        return x.new_full([1], tau_of_space(float(self.n)))
+    def c2_of_u(self) -> float | None:
+        return -4.0 if self.n <= 3 else None
 
 
 register_killing_fields(SO, SOFields)

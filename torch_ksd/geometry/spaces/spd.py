@@ -4,11 +4,11 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import identity_like, matrix_exp, normal_like, symmetric
+from torch_ksd._utils import identity_like, lower_inverse, matrix_exp, normal_like, symmetric
 from torch_ksd.geometry.adapter.checks import too_far
 from torch_ksd.geometry.adapter.dynamics import Dynamics
 from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
-from torch_ksd.geometry.adapter.pairs import Terms
+from torch_ksd.geometry.adapter.pairs import Terms, terms_of
 from torch_ksd.geometry.widths import tau_of_sample
 
 
@@ -31,15 +31,9 @@ def spd_log(x: Tensor) -> Tensor:
     return vectors @ log @ vectors.mT
 
 
-def _inverse_root(x: Tensor) -> Tensor:
-    """L⁻¹, for X = LLᵀ."""
-    root = torch.linalg.cholesky(x)
-    return torch.linalg.solve_triangular(root, identity_like(x), upper=False)
-
-
 def _whitened(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """L⁻¹ and log(L⁻¹ Y L⁻ᵀ), for X = LLᵀ."""
-    inverse = _inverse_root(x)
+    inverse = lower_inverse(torch.linalg.cholesky(x))
     return inverse, spd_log(symmetric(inverse @ y @ inverse.mT))
 
 
@@ -115,7 +109,7 @@ class SPDFields(KillingFields):
         )
 
     def orthonormal(self, x: Tensor, tangent: Tensor) -> Tensor:
-        inverse = _inverse_root(x)
+        inverse = lower_inverse(torch.linalg.cholesky(x))
         return symmetric(inverse @ tangent @ inverse.mT).flatten(-2)
 
     # Checks of points
@@ -143,10 +137,8 @@ class SPDFields(KillingFields):
         d = x.unsqueeze(-3) - y.unsqueeze(-4)
         along_x = 2 * torch.einsum("...nmij,...njk->...nmik", d, x).flatten(-2)
         along_y = 2 * torch.einsum("...nmij,...mjk->...nmik", d, y).flatten(-2)
-        mixed = (sy.unsqueeze(-3) * along_x - sx.unsqueeze(-2) * along_y).sum(-1)
         overlap = 2 * (x.shape[-1] + 1) * self.embed(x) @ self.embed(y).mT
-        u = d.square().sum([-2, -1])
-        return u, sx @ sy.mT, 2 * (mixed - overlap), -4 * (along_x * along_y).sum(-1)
+        return terms_of(d.square().sum([-2, -1]), sx, sy, along_x, along_y, overlap)
 
     def weighted_terms(
         self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor

@@ -11,25 +11,13 @@ from torch_ksd.geometry.adapter.charts import spherical_angles, terms_in_chart
 from torch_ksd.geometry.adapter.checks import too_far
 from torch_ksd.geometry.adapter.dynamics import Dynamics
 from torch_ksd.geometry.adapter.factored import (
-    MOST_COLUMNS,
     Factored,
-    isometric_factors,
-    weighted,
-    with_quadratic_c2,
-    with_radial_c2,
 )
-from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
+from torch_ksd.geometry.adapter.fields import register_killing_fields
 from torch_ksd.geometry.adapter.pairs import Terms
+from torch_ksd.geometry.adapter.turns import TurningFields
+from torch_ksd.geometry.rotations.algebra import angle_over_sine
 from torch_ksd.geometry.spaces.stiefel import MOST_ROWS, StiefelFields
-from torch_ksd.geometry.widths import tau_of_space
-
-
-def _angle_over_chord(chord2: Tensor, opposite: Tensor) -> Tensor:
-    """θ/‖x − y‖ from ‖x − y‖² and ‖x + y‖, smooth at θ = 0."""
-    small = chord2 < 4e-4  # the first term that the series drops is then below 1e-17
-    chord, z = chord2.masked_fill(small, 1.0).sqrt(), chord2 / 4
-    series = 1 + z * (1 / 6 + z * (3 / 40 + z * 5 / 112))
-    return torch.where(small, series, 2 * torch.atan2(chord, opposite) / chord)
 
 
 def log_cap_volume(kappa: Tensor, n: int) -> Tensor:
@@ -45,7 +33,7 @@ def log_cap_volume(kappa: Tensor, n: int) -> Tensor:
     return b * b / (root + kappa) - b - a * ((a + root) / n).log()
 
 
-class SphereFields(KillingFields):
+class SphereFields(TurningFields):
     """The fields E_ij x, which turn the sphere in each plane of two axes.
 
     There are N(N − 1)/2 of them, but `stein_terms` costs only N a pair. In the terms of
@@ -58,18 +46,11 @@ class SphereFields(KillingFields):
                 "a Sphere restricted to a subspace is not supported: write the points in a basis "
                 "of the subspace, and use geoopt.Sphere()"
             )
-        super().__init__(manifold, "Sphere", compact=True)
+        super().__init__(manifold, "Sphere")
         self.frames = StiefelFields(geoopt.Stiefel())
-        self.time_per_radian = self.frames.time_per_radian
-
-    def embed(self, x: Tensor) -> Tensor:
-        return x
 
     def fields(self, x: Tensor) -> Tensor:
         return self.frames.fields(x.unsqueeze(-1)).squeeze(-1)
-
-    def field_count(self, x: Tensor) -> int:
-        return x.shape[-1] * (x.shape[-1] - 1) // 2
 
     def embedded_fields(self, x: Tensor) -> Tensor:
         return self.fields(x)
@@ -97,7 +78,7 @@ class SphereFields(KillingFields):
     def squared_distance(self, x: Tensor, y: Tensor) -> Tensor:
         """Exact at coincident points, unlike geoopt's."""
         chord2 = (x - y).square().sum(-1)
-        return chord2 * _angle_over_chord(chord2, (x + y).norm(dim=-1)).square()
+        return chord2 * angle_over_sine(chord2 / 4, (x + y).norm(dim=-1) / 2).square()
 
     def distance_gradient(self, x: Tensor, y: Tensor) -> Tensor | None:
         return -self.logarithm(x, y)
@@ -113,7 +94,8 @@ class SphereFields(KillingFields):
         chord2, opposite = (x - y).square().sum(-1, True), (x + y).norm(dim=-1, keepdim=True)
         tangent = y - x + chord2 / 2 * x  # of length sin θ = ‖x − y‖ ‖x + y‖/2
         antipodal = opposite < 8 * torch.finfo(x.dtype).eps
-        stretch = 2 * _angle_over_chord(chord2, opposite) / opposite.masked_fill(antipodal, 1.0)
+        cos = opposite / 2  # of half the angle
+        stretch = angle_over_sine(chord2 / 4, cos) / cos.masked_fill(antipodal, 1.0)
         # Every direction leads to the antipode; this one is towards the axis least along x.
         axis = torch.zeros_like(x).scatter(-1, x.detach().abs().argmin(-1, keepdim=True), 1.0)
         across = unit(axis - (axis * x).sum(-1, keepdim=True) * x)
@@ -142,20 +124,17 @@ class SphereFields(KillingFields):
             x.unsqueeze(-1), x_gradient.unsqueeze(-1), y.unsqueeze(-1), y_gradient.unsqueeze(-1)
         )
 
+    def motion(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        return self.differentiate(x, gradient), (gradient - (gradient * x).sum(-1, True) * x) / 2
+
+    def c2_of_u(self) -> float | None:
+        return -2.0
+
     def factored_terms(
         self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
     ) -> Factored | None:
-        n = x.shape[-1]
-        if n * (n - 1) // 2 > MOST_COLUMNS:
-            return None
-        x = unit(x)  # float32 lengths are off 1 by a bias, which the null's cancellation magnifies
-        velocity, casimir = (gradient - (gradient * x).sum(-1, True) * x) / 2, (n - 1) / 2
-        f = isometric_factors(x, self.differentiate(x, gradient), velocity, casimir, casimir)
-        both = with_radial_c2(f, -2.0, 0.5) if alone else with_quadratic_c2(f, self.fields(x))
-        return weighted(both, weights)
-
-    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        return x.new_full([1], tau_of_space(1.0))
+        # float32 lengths are off 1 by a bias, which the null's cancellation magnifies.
+        return super().factored_terms(unit(x), gradient, weights, alone)
 
     def dynamics(self, point_shape: torch.Size) -> Dynamics:
         return self.frames.dynamics(point_shape) if point_shape[0] > MOST_ROWS else Dynamics(self)

@@ -11,19 +11,14 @@ from torch_ksd._utils import identity_like, matrix_exp, normal_like, symmetric
 from torch_ksd.geometry.adapter.charts import givens_angles, terms_in_chart
 from torch_ksd.geometry.adapter.checks import too_far
 from torch_ksd.geometry.adapter.dynamics import Dynamics
-from torch_ksd.geometry.adapter.factored import (
-    Factored,
-    isometric_factors,
-    weighted,
-    with_quadratic_c2,
-)
-from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
+from torch_ksd.geometry.adapter.fields import register_killing_fields
 from torch_ksd.geometry.adapter.pairs import (
     Terms,
     cross_blocks,
     difference_products,
     squared_distances,
 )
+from torch_ksd.geometry.adapter.turns import TurningFields
 from torch_ksd.geometry.rotations.algebra import (
     determinant,
     inspect_frames,
@@ -33,7 +28,6 @@ from torch_ksd.geometry.rotations.algebra import (
     skew_coordinates,
     skew_matrix,
 )
-from torch_ksd.geometry.widths import tau_of_space
 
 MOST_ROWS = 12  # a taller frame has so many fields that MCMC is faster along its geodesics
 
@@ -48,12 +42,8 @@ def frame_geodesic(x: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
     return point @ unwind, carried @ unwind
 
 
-class FrameFields(KillingFields):
+class FrameFields(TurningFields):
     """The fields E_ij X on `(..., N, r)` matrices with orthonormal columns."""
-
-    def __init__(self, manifold: geoopt.Manifold, space: str) -> None:
-        super().__init__(manifold, space, compact=True)
-        self.time_per_radian = math.sqrt(2)
 
     def fields(self, x: Tensor) -> Tensor:
         return torch.einsum("lij,...jk->...lik", skew_basis(x.shape[-2], x), x)
@@ -100,25 +90,6 @@ class FrameFields(KillingFields):
         direct = cross_blocks(gx, gy) * cross_blocks(x, y)
         return (direct - cross_blocks(gx, y) * cross_blocks(x, gy)).sum([-2, -1]) / 2
 
-    def factored_terms(
-        self, x: Tensor, gradient: Tensor, weights: Tensor, alone: bool
-    ) -> Factored | None:
-        embedded = self.embed(x[:, :1])
-        if embedded.shape[-1] > 16:  # where c2 would need more than `MOST_COLUMNS` features
-            return None
-        tangents, scores = self.embedded_fields(x), self.differentiate(x, gradient)
-        velocity = (scores.unsqueeze(-2) @ tangents).squeeze(-2)
-        f = isometric_factors(self.embed(x), scores, velocity, *self.overlap(x))
-        return weighted(with_quadratic_c2(f, tangents), weights)
-
-    def overlap(self, x: Tensor) -> tuple[float, float]:
-        """The a and b of Σ J_l(x)·J_l(y) = a − b u/2, as `factored.py` names them."""
-        casimir = (x.shape[-2] - 1) / 2
-        return casimir * x.shape[-1], casimir
-
-    def default_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        return x.new_full([1], tau_of_space(float(x.shape[-1])))
-
     def dynamics(self, point_shape: torch.Size) -> Dynamics:
         tall = point_shape[0] > MOST_ROWS
         return _FrameDynamics(self, point_shape) if tall else super().dynamics(point_shape)
@@ -160,9 +131,6 @@ class StiefelFields(FrameFields):
     def __init__(self, manifold: geoopt.Stiefel) -> None:
         super().__init__(manifold, "Stiefel")
         self.spin_weight = 0.5 if isinstance(manifold, geoopt.CanonicalStiefel) else 1.0
-
-    def embed(self, x: Tensor) -> Tensor:
-        return x.flatten(-2)
 
     def chart_terms(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         return terms_in_chart(*givens_angles(x), self.embed(gradient))

@@ -14,7 +14,7 @@ from torch_ksd.geometry.adapter.factored import (
     distance_features,
     isometric_factors,
 )
-from torch_ksd.geometry.adapter.fields import KillingFields, register_killing_fields
+from torch_ksd.geometry.adapter.fields import SeveralFactors, register_killing_fields
 from torch_ksd.geometry.adapter.pairs import Terms, difference_products, squared_distances
 from torch_ksd.geometry.spaces.space import Space
 from torch_ksd.geometry.widths import tau_of_space
@@ -50,7 +50,7 @@ class Torus(Space):
         return wrap(widen(y) - x)
 
 
-class TorusFields(KillingFields):
+class TorusFields(SeveralFactors):
     """One field and one factor an angle. The embedding is all cosines, then all sines.
 
     An angle that differs by δ between two points adds −4 sin²δ to c2. That is minus the squared
@@ -103,9 +103,6 @@ class TorusFields(KillingFields):
 
     def entry_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         return torch.cat([weights, weights])
-
-    def stein_terms(self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor) -> Terms:
-        return self.weighted_terms(x, x_gradient, y, y_gradient, x.new_ones(x.shape[-1]))
 
     def weighted_terms(
         self, x: Tensor, x_gradient: Tensor, y: Tensor, y_gradient: Tensor, weights: Tensor
