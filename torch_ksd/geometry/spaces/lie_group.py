@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import full_precision, identity_like
+from torch_ksd._utils import full_precision, identity_like, require_tensors
 from torch_ksd.geometry.adapter.fields import built_in_fields
 from torch_ksd.geometry.spaces.space import Space
 
@@ -18,6 +18,7 @@ class Group(Space):
         return self.transp(x, x, u)
 
     def _checked(self, x: Tensor, name: str) -> Tensor:
+        require_tensors(**{name: x})
         return built_in_fields(self).checked(x, name)
 
     def compose(self, x: Tensor, y: Tensor) -> Tensor:
