@@ -9,6 +9,7 @@ import torch_ksd as tk
 from tests.families import frame, member, vector
 from tests.helpers import SIGMAS, diag, z_scores
 from tests.spaces import AFFINE
+from torch_ksd.distributions.sampling.rejection import NoExactSampler
 
 
 def opaque(p):
@@ -80,7 +81,7 @@ def test_large_spheres_and_frames_are_sampled_along_geodesics():
     x = tk.mcmc(p, 256, p.mode, chains=128).points
     assert stats.ks_2samp(x @ p.mode, p.sample(2000) @ p.mode).pvalue > 1e-4
     p = tk.MatrixFisher(1e4 * frame(50, 10))  # where rejection is hopeless
-    with pytest.raises(tk.sampling.rejection.NoExactSampler):
+    with pytest.raises(NoExactSampler):
         p.draw(100, None)
     x = tk.mcmc(p, 128, p.mode, chains=64, warmup=25).points
     drop = 2 * (p.unnormalized_log_prob(p.mode) - p.unnormalized_log_prob(x))
