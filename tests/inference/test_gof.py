@@ -88,7 +88,7 @@ def test_tiles_give_the_forms_and_the_power_criterion_of_the_whole_matrix():
     p, n = member("Fisher on SO3", 1.0), 700
     x, signs = rotations(1, n), torch.randn(n, 3).double()
     sample, stein = read_sample(p, x, torch.full((n,), 1 / n).double()), SteinKernel(p.fields, None)
-    gram = operator_gram(stein, sample, x.new_ones(1)).sharpened(x.new_tensor([[3.0]]))
+    gram = operator_gram(stein, sample, x.new_ones(1, 1)).sharpened(x.new_tensor([[3.0]]))
     H = tk.stein_gram(p, x[0], tk.GaussianKernel(3.0)) / n**2
     assert_close(gram.forms(sample.weights, signs)[0][0, 0], (signs.T @ H @ signs).diagonal())
     H.fill_diagonal_(0)

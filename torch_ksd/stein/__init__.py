@@ -6,6 +6,6 @@
 - `tiled.py` is as exact in linear memory, and fast through `factored.py` where a space allows;
 - `linear.py` takes linear time, through the `landmarks.py` of a low-rank kernel.
 
-Every loop over pairs, in these and in the fits' `products.py` and the tests' `gram.py`, is the one
+Every loop over tiles, in these and in the fits' `products.py` and the tests' `gram.py`, is the one
 in `tiles.py`. `recompute.py` differentiates such a loop without keeping its tiles.
 """

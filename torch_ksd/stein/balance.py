@@ -17,6 +17,8 @@ from torch import Tensor
 
 from torch_ksd._utils import identity_like, normalised, spread_over
 from torch_ksd.geometry import KillingFields
+from torch_ksd.stein.dense import SteinKernel, stretches
+from torch_ksd.stein.sample import Sample
 
 _THIN = 6.0  # a direction with under a sixth of the mean variance is 0.4 as wide, and is stretched
 _UNEVEN = 25.0  # in squared speed: fields are mixed once the fastest is five times the slowest
@@ -33,7 +35,44 @@ class Balance(NamedTuple):
 
     def tangents(self, tangents: Tensor) -> Tensor:
         """The embedded fields `(B, n, L, D)` after the mix and the stretch."""
-        return self.mix.mT.unsqueeze(1) @ tangents @ self.stretch.unsqueeze(1)
+        return torch.einsum("...lm,...nld,...de->...nme", self.mix, tangents, self.stretch)
+
+
+class View(NamedTuple):
+    """A space as the kernels of B samples see it: with a `stretch` `(B, 1, D or 1)`, and a balance.
+
+    The view of one `item` has no batch axis, and nor have its arguments.
+    """
+
+    fields: KillingFields
+    stretch: Tensor
+    balance: Balance | None = None
+
+    @classmethod
+    def of(cls, stein: SteinKernel, sample: Sample, factors: Tensor, balanced: bool) -> "View":
+        """A kernel that the caller named is never `balanced`."""
+        fields, (x, _, weights) = stein.fields, sample
+        stretch = stretches(fields, x, factors)
+        even = balance(fields, x, weights, stretch) if balanced and stein.automatic else None
+        return cls(fields, stretch, even)
+
+    def item(self, index: int) -> "View":
+        own = self.balance and Balance._make(part[index] for part in self.balance)
+        return View(self.fields, self.stretch[index], own)
+
+    def stretched(self, embedded: Tensor) -> Tensor:
+        """Embeddings `(B, n, D)`."""
+        embedded = self.stretch * embedded
+        return embedded if self.balance is None else embedded @ self.balance.stretch
+
+    def mixed(self, scores: Tensor) -> Tensor:
+        """Scores `(B, n, L)` along the mixed fields."""
+        return scores if self.balance is None else scores @ self.balance.mix
+
+    def tangents(self, x: Tensor) -> Tensor:
+        """How fast the mixed fields move the stretched embedding of `x`, `(B, n, L, D)`."""
+        tangents = self.stretch.unsqueeze(-2) * self.fields.embedded_fields(x)
+        return tangents if self.balance is None else self.balance.tangents(tangents)
 
 
 def _power(values: Tensor, vectors: Tensor, exponent: float) -> Tensor:

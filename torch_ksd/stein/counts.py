@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import accumulator, check_weights, first_failure, pad_right, require_tensors
+from torch_ksd._utils import accumulator, check_weights, first_failure, pad_right
 from torch_ksd.geometry import read_weights
 
 _MOST_ROWS = 10_000_000  # which take 720 MB as rotations in float64
@@ -29,14 +29,11 @@ def repeated_rows(
 
     Samples of a batch that come out shorter than the longest are padded with rows of weight 0.
     """
-    require_tensors(x=x)
     if x.dim() <= point_ndim:
         raise ValueError(f"x {list(x.shape)} is one point, not a sample (..., n, *point)")
     axis, n = -point_ndim - 1, x.shape[-point_ndim - 1]
-    counts, weights = (
-        read_counts(counts, n, x.device),
-        read_weights(weights, log_weights, n, x.device),
-    )
+    counts = read_counts(counts, n, x.device)
+    weights = read_weights(weights, log_weights, n, x.device)
     batch = torch.broadcast_shapes(
         x.shape[:axis], *(t.shape[:-1] for t in (counts, weights) if t is not None)
     )

@@ -7,9 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import symmetric
-from torch_ksd.geometry import KillingFields, Terms, entry_variances, tau_of_variances
+from torch_ksd.geometry import (
+    KillingFields,
+    Terms,
+    entry_variances,
+    squared_distances,
+    tau_of_variances,
+)
 from torch_ksd.stein.kernels import GaussianKernel, Kernel, check_kernel
-from torch_ksd.stein.tiles import Tiling
 
 _UNIT_GAUSSIAN = GaussianKernel()  # the default profile; its width is in the factors' weights
 
@@ -29,16 +34,20 @@ class SteinKernel:
         self.kernel = _UNIT_GAUSSIAN if kernel is None else kernel
 
     def factor_weights(self, x: Tensor, weights: Tensor) -> Tensor:
-        """What each factor's squared distance is multiplied by, for the weighted sample `x`."""
+        """What each factor's squared distance is multiplied by, `(..., factors)`, for samples."""
         fields = self.fields
         if not self.automatic:
-            return fields.expand_weights(x, self.kernel.factor_weights(fields.factor_count(x), x))
-        if self.width is None:
-            return fields.default_weights(x, weights)
-        count = fields.default_weights(x[:, :1], weights[:, :1]).shape[-1]
-        masks = [fields.entry_weights(x[0], row) for row in torch.eye(count).to(x)]
-        variances, ones = entry_variances(fields.embed(x), weights), x.new_ones(1)
-        return self.width * torch.cat([tau_of_variances(m * variances, ones) for m in masks], -1)
+            found = fields.expand_weights(x, self.kernel.factor_weights(fields.factor_count(x), x))
+        elif self.width is None:
+            found = fields.default_weights(x, weights)
+        else:
+            count = fields.default_weights(x[:, :1], weights[:, :1]).shape[-1]
+            masks = [fields.entry_weights(x[0], row) for row in torch.eye(count).to(x)]
+            variances, ones = entry_variances(fields.embed(x), weights), x.new_ones(1)
+            found = self.width * torch.cat(
+                [tau_of_variances(m * variances, ones) for m in masks], -1
+            )
+        return found.expand(*weights.shape[:-1], -1)
 
     def __call__(
         self, x: Tensor, gx: Tensor, y: Tensor, gy: Tensor, factors: Tensor, offset: int | None
@@ -50,11 +59,9 @@ class SteinKernel:
 
     def gram(self, x: Tensor, gradient: Tensor, weights: Tensor) -> Tensor:
         """The matrix `(..., n, n)`, 128 rows at a time, as some spaces hold a matrix a pair."""
-        factors, strips = self.factor_weights(x, weights), []
-        for tile in Tiling.strips(weights.shape[-1], 128):
-            rows = -self.fields.point_ndim - 1, tile.rows.start, tile.rows.stop - tile.rows.start
-            strip = x.narrow(*rows), gradient.narrow(*rows)
-            strips.append(self(*strip, x, gradient, factors, tile.rows.start))
+        factors, axis = self.factor_weights(x, weights), -self.fields.point_ndim - 1
+        pieces = zip(x.split(128, axis), gradient.split(128, axis), strict=True)
+        strips = [self(*rows, x, gradient, factors, 128 * i) for i, rows in enumerate(pieces)]
         return symmetric(torch.cat(strips, -2))
 
 
@@ -77,6 +84,11 @@ def combine(terms: Terms, profile: tuple[Tensor, Tensor, Tensor]) -> Tensor:
 def stretches(fields: KillingFields, x: Tensor, factors: Tensor) -> Tensor:
     """The `factors`' weights `(B, ·)` as multipliers `(B, 1, D or 1)` of the embedding."""
     return torch.stack([fields.entry_weights(x[0], row) for row in factors.sqrt()]).unsqueeze(1)
+
+
+def kernel_matrix(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """The base kernel between all the rows of two sets of embedded points."""
+    return kernel(squared_distances(a, b).clamp_min(0))
 
 
 def bilinear(left: Tensor, matrix: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from torch import distributed as dist
 
 from torch_ksd._utils import from_all_processes, widen
 from torch_ksd.distributions import Density
-from torch_ksd.geometry import read_weights
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import sample_size
 from torch_ksd.stein.statistics import Plan, planned_ksd
@@ -53,14 +52,13 @@ def distributed_ksd_squared(
         group = dist.group.WORLD
     plan = Plan(statistic, method, tolerance, Workers(group)).checked()
     if group is not None:
-        given = log_weights if weights is None else weights
         _agree(p, x, {"weights": weights, "log_weights": log_weights}, group)
         x = _gathered(widen(x), -p.fields.point_ndim - 1, group)
-        if given is not None:
-            given = _gathered(widen(torch.as_tensor(given, device=x.device)), -1, group)
-            weights, log_weights = (None, given) if weights is None else (given, None)
-    weights = read_weights(weights, log_weights, sample_size(p, x), x.device)
-    return planned_ksd(p, x, weights, kernel, plan)
+        weights, log_weights = (
+            None if w is None else _gathered(widen(torch.as_tensor(w, device=x.device)), -1, group)
+            for w in (weights, log_weights)
+        )
+    return planned_ksd(p, x, weights, log_weights, kernel, plan)
 
 
 def _agree(

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import uniform_like
-from torch_ksd.geometry import KillingFields, squared_distances
-from torch_ksd.stein.balance import Balance
+from torch_ksd.geometry import squared_distances
+from torch_ksd.stein.balance import View
+from torch_ksd.stein.dense import kernel_matrix, without_diagonal
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import Sample
 
@@ -26,28 +27,6 @@ def _draw(masses: Tensor, count: int, generator: torch.Generator) -> Tensor:
     levels = masses.cumsum(0)
     targets = levels[-1] * uniform_like(levels.new_empty(count), generator)
     return torch.searchsorted(levels, targets, right=True).clamp_max(len(masses) - 1)
-
-
-class View(NamedTuple):
-    """One sample's space as its kernel sees it: with a `stretch` `(D or 1,)`, and any balance."""
-
-    fields: KillingFields
-    stretch: Tensor
-    balance: Balance | None = None
-    """With a batch of one."""
-
-    def stretched(self, embedded: Tensor) -> Tensor:
-        """Embeddings, or their derivatives, `(..., D)`."""
-        embedded = self.stretch * embedded
-        return embedded if self.balance is None else embedded @ self.balance.stretch[0]
-
-    def mixed(self, scores: Tensor) -> Tensor:
-        """Scores `(..., L)` along the mixed fields."""
-        return scores if self.balance is None else scores @ self.balance.mix[0]
-
-    def tangents(self, x: Tensor) -> Tensor:
-        """How fast the mixed fields move the stretched embedding of `x`, `(n, L, D)`."""
-        return self.mixed(self.stretched(self.fields.embedded_fields(x)).mT).mT
 
 
 class _Nudged(NamedTuple):
@@ -70,7 +49,7 @@ def _nudge(view: View, sample: Sample, reach: Tensor, generator: torch.Generator
     speeds = tangents.norm(dim=-1)  # a turn that barely moves this point must not be made large
     speeds = speeds.maximum(0.1 * speeds.amax(-1, True) * ~fields.unbounded(x))
     step = mix * uniform_like(scores, generator) * reach / speeds / mix.shape[-1] ** 0.5
-    step = step if view.balance is None else step @ view.balance.mix[0].T
+    step = step if view.balance is None else step @ view.balance.mix.T
     along = (mix.unsqueeze(-1) * tangents).sum(-2)
     return _Nudged(
         fields.embed(x), (mix * scores).sum(-1), along, fields.embed(fields.flow(x, step))
@@ -86,6 +65,7 @@ class Landmarks:
     candidates and the probes are fewer in proportion.
     """
 
+    @torch.no_grad()
     def __init__(
         self, kernel: Kernel, view: View, sample: Sample, chunk: int, most: int | None = None
     ) -> None:
@@ -129,6 +109,7 @@ class Landmarks:
         """Embeddings as the kernel sees them: about the sample's centre, and stretched."""
         return self.view.stretched(embedded - self.centre)
 
+    @torch.no_grad()
     def grow(self, share: float) -> None:
         """Add landmarks until at most `share` is left out, or no more can be added."""
         while self.left_out[-1] > share and not self.exhausted:
@@ -139,7 +120,7 @@ class Landmarks:
         """One block step of the factorisation, on those `pivots` that still add something."""
         count = len(self.points)
         z, known = self.candidates[pivots], self.rows[:count]
-        block = self.kernel(squared_distances(self.seen(z), self.seen(z)).clamp_min(0))
+        block = kernel_matrix(self.kernel, self.seen(z), self.seen(z))
         kept, root = _greedy_cholesky(block - known[:, pivots].T @ known[:, pivots], self.floor)
         self.residual[pivots] = 0
         if len(kept) == 0:
@@ -160,8 +141,14 @@ class Landmarks:
         z, candidates, probes = map(self.seen, (z, self.candidates, self.probes))
         k, slope, _ = self.kernel.profile(squared_distances(z, probes).clamp_min(0))
         outward = (self.along * probes).sum(-1) - z @ self.along.T
-        plain = self.kernel(squared_distances(z, candidates).clamp_min(0))
+        plain = kernel_matrix(self.kernel, z, candidates)
         return torch.cat([plain, self.score * k + 2 * slope * outward], -1)
+
+
+def kernel_root(kernel: Kernel, z: Tensor, jitter: float = 1e-11) -> Tensor:
+    """The Cholesky factor of K_ZZ for landmarks `(..., m, D)`, with a relative `jitter`."""
+    gram = kernel(without_diagonal(squared_distances(z, z)).clamp_min(0))
+    return torch.linalg.cholesky(gram + jitter * gram.detach().diagonal(0, -2, -1).diag_embed())
 
 
 def _greedy_cholesky(matrix: Tensor, floor: Tensor) -> tuple[list[int], Tensor]:

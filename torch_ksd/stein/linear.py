@@ -11,11 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import accumulator
-from torch_ksd.geometry import distance_features, squared_distances, with_ones
+from torch_ksd._utils import accumulator, lower_inverse
+from torch_ksd.geometry import distance_features, with_ones
+from torch_ksd.stein.balance import View
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.factored import exponent_scale, gaussian_rate, kernel_tile_pairs, tile_dtype
-from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks, View
+from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks, kernel_root
 from torch_ksd.stein.recompute import Learnt, Named, Output, PullBack, TileSum, differentiate
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.tiled import tiled_sum
@@ -101,7 +102,7 @@ class _Moments:
         shape = self.fields.field_count(sample.x[:1]), len(self.points)
         outputs = {"mu": Output(WHOLE, shape), "diagonal": Output(WHOLE, ())}
         axes = dict.fromkeys(Sample._fields, ("rows",))
-        tiling = Tiling.strips(len(sample.x), chunk)
+        tiling = Tiling((1, len(sample.x), 1), (1, chunk, 1))
         job = TileSum(self._chunk, tiling, axes, outputs, workers, shortcut)
         return job({**sample._asdict(), "stretch": stretch, **self.learnt.tensors})
 
@@ -159,14 +160,11 @@ def _approximate(
             'method="tiled"'
         )
     chunk, share = min(32768, 2**21 // entries), tolerance / 2  # 16 MB of columns a chunk
-    with torch.no_grad():
-        landmarks = Landmarks(stein.kernel, View(stein.fields, stretch.detach()), sample, chunk)
+    landmarks = Landmarks(stein.kernel, View(stein.fields, stretch.detach()), sample, chunk)
     while True:
-        with torch.no_grad():
-            landmarks.grow(share)
+        landmarks.grow(share)
         z = stretch * (landmarks.points - landmarks.centre)
-        gram = stein.kernel(squared_distances(z, z).fill_diagonal_(0).clamp_min(0))
-        root = torch.linalg.cholesky(gram + 1e-12 * gram.detach().diagonal().diag())
+        root = kernel_root(stein.kernel, z, 1e-12)
         moments = _Moments(stein, landmarks, _pass_dtype(stein, root, z, tolerance, sample.x.dtype))
         mu, on_diagonal = moments(sample, stretch, chunk, workers).values()
         gains = torch.linalg.solve_triangular(root, mu.T, upper=False).square().sum(-1)
@@ -183,14 +181,13 @@ def _approximate(
         share = landmarks.left_out[-1] * tolerance / error / 3
 
 
+@torch.no_grad()
 def _pass_dtype(
     stein: SteinKernel, root: Tensor, z: Tensor, tolerance: float, usual: torch.dtype
 ) -> torch.dtype:
     """The sample's dtype, unless K_ZZ⁻¹ would magnify its rounding to a tenth of the tolerance."""
-    with torch.no_grad():
-        inverse = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
-        noise = (2 * torch.finfo(usual).eps * root[0, 0]).square() * inverse.square().sum()
-        return tile_dtype(stein.kernel, z, usual) if noise < tolerance / 10 else z.dtype
+    noise = (2 * torch.finfo(usual).eps * root[0, 0]).square() * lower_inverse(root).square().sum()
+    return tile_dtype(stein.kernel, z, usual) if noise < tolerance / 10 else z.dtype
 
 
 def _relative_error(gains: Tensor, left_out: list[float], on_diagonal: float) -> float:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_ksd._utils import check_choice
 from torch_ksd.geometry import KillingFields, Terms, centred, generic_terms, squared_distances
-from torch_ksd.stein.balance import balance
-from torch_ksd.stein.dense import SteinKernel, stretches
+from torch_ksd.stein.balance import View
+from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.gram import Gram, Parts
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import Sample
@@ -26,12 +26,20 @@ def check_operator(order: int, chart: bool, orders: tuple[int, ...]) -> None:
 
 
 def operator_gram(
-    stein: SteinKernel, sample: Sample, factors: Tensor, order: int = 1, chart: bool = False
+    stein: SteinKernel,
+    sample: Sample,
+    factors: Tensor,
+    order: int = 1,
+    chart: bool = False,
+    balanced: bool = False,
 ) -> Gram:
-    """The Gram matrices of samples with one batch axis. `factors` broadcasts to `(B, ·)`."""
-    fields, (x, gradient, weights) = stein.fields, sample
-    factors = factors.expand(len(x), -1)
-    if order == 1 and not chart:
+    """The Gram matrices of samples with one batch axis, for the `factors`' weights `(B, ·)`.
+
+    If `balanced`, thin samples get their `balance` under the plain operator of order 1.
+    """
+    (x, gradient, weights), plain = sample, order == 1 and not chart
+    fields, stretch, even = View.of(stein, sample, factors, balanced and plain)
+    if plain and even is None:
 
         def pair(left: Parts, right: Parts, sharpness: Tensor) -> Tensor:
             terms = fields.weighted_terms(left[0], left[1], right[0], right[1], left[2][:, 0])
@@ -39,22 +47,11 @@ def operator_gram(
 
         each = factors.unsqueeze(1).expand(*weights.shape, -1)
         return Gram([x, gradient, each], pair, sample.pair_depth)
-    stretch = stretches(fields, x, factors)
-    parts = embedded_parts(fields, x, gradient, stretch, order, chart)
-    if chart:
-        return Gram(parts, partial(embedded_pair, stein.kernel), 4 * parts[1].shape[-1])
-    return Gram(parts, partial(_second_order, stein.kernel), 3 * parts[0].shape[-1])
-
-
-def balanced_gram(stein: SteinKernel, sample: Sample, factors: Tensor) -> Gram:
-    """The first-order `operator_gram`. If no kernel is named, thin samples get their `balance`."""
-    fields, (x, gradient, weights) = stein.fields, sample
-    stretch = stretches(fields, x, factors.expand(len(x), -1))
-    even = balance(fields, x, weights, stretch) if stein.automatic else None
-    if even is None:
-        return operator_gram(stein, sample, factors)
-    e, scores, tangents = embedded_parts(fields, x, gradient, stretch, 1, False)
-    parts = [(e - e[:, :1]) @ even.stretch, scores @ even.mix, even.tangents(tangents)]
+    e, scores, tangents = parts = embedded_parts(fields, x, gradient, stretch, order, chart)
+    if order == 2:
+        return Gram(parts, partial(_second_order, stein.kernel), 3 * e.shape[-1])
+    if even is not None:
+        parts = [(e - e[:, :1]) @ even.stretch, scores @ even.mix, even.tangents(tangents)]
     return Gram(parts, partial(embedded_pair, stein.kernel), 4 * scores.shape[-1])
 
 

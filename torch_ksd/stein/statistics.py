@@ -42,16 +42,6 @@ class Plan(NamedTuple):
             raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance}")
         return self
 
-    def check_enough(self, present: Tensor) -> None:
-        """Refuse a sample with too few points that are `present` `(..., n)` for the statistic."""
-        needed = 1 if self.statistic == "V" else 2
-        enough = present.sum(-1) >= needed
-        message = (
-            f"the {self.statistic}-statistic needs at least {needed} point(s) of positive weight"
-        )
-        if not holds(enough, message):
-            raise ValueError(f"{message}, but {first_failure(enough, 'x')[1]} has fewer")
-
 
 def stein_gram(
     p: Density, x: Tensor, kernel: Kernel | None = None, order: int = 1, *, chart: bool = False
@@ -123,16 +113,24 @@ def ksd_squared(
         progress: Whether to show a progress bar.
     """
     plan = Plan(statistic, method, tolerance, Workers(progress=progress)).checked()
-    weights = read_weights(weights, log_weights, sample_size(p, x), x.device)
-    return planned_ksd(p, x, weights, kernel, plan)
+    return planned_ksd(p, x, weights, log_weights, kernel, plan)
 
 
 def planned_ksd(
-    p: Density, x: Tensor, weights: Tensor | None, kernel: Kernel | None, plan: Plan
+    p: Density,
+    x: Tensor,
+    weights: Tensor | None,
+    log_weights: Tensor | None,
+    kernel: Kernel | None,
+    plan: Plan,
 ) -> Tensor:
-    """`ksd_squared`, once `weights` have been read."""
-    n = sample_size(p, x)
-    plan.check_enough(torch.ones(n, dtype=torch.bool) if weights is None else weights > 0)
+    """`ksd_squared`, by a checked `plan`."""
+    n, needed = sample_size(p, x), 1 if plan.statistic == "V" else 2
+    weights = read_weights(weights, log_weights, n, x.device)
+    enough = (torch.ones(n, dtype=torch.bool) if weights is None else weights > 0).sum(-1) >= needed
+    message = f"the {plan.statistic}-statistic needs at least {needed} point(s) of positive weight"
+    if not holds(enough, message):
+        raise ValueError(f"{message}, but {first_failure(enough, 'x')[1]} has fewer")
     if plan.method == "dense":
         check_gram_fits(batch_shape(p, x, weights), n, x)
     with full_precision(x):
@@ -150,7 +148,7 @@ def statistic_of(stein: SteinKernel, sample: Sample, plan: Plan = Plan()) -> Ten
         total = bilinear(weights, gram if diagonal else without_diagonal(gram), weights)
     else:
         flat = sample.flattened()
-        factors = stein.factor_weights(flat.x, flat.weights).expand(len(flat.x), -1)
+        factors = stein.factor_weights(flat.x, flat.weights)
         if method == "tiled":
             total = tiled_sum(stein, flat, factors, diagonal, plan.workers)
         else:

@@ -90,11 +90,6 @@ class Tiling:
         side = min(n, 16 * math.ceil(n / across / 16))  # rows of whole cache lines
         return cls((batch, n, n), (max(1, pairs // side**2), side, side), symmetric=True)
 
-    @classmethod
-    def strips(cls, n: int, height: int) -> "Tiling":
-        """Strips of `height` of n rows. Only the tiles' `rows` mean anything."""
-        return cls((1, n, 1), (1, height, 1))
-
     def __iter__(self) -> Iterator[Tile]:
         groups, rows, columns = map(_slices, self.shape, self.tile_shape)
         for items in groups:

@@ -66,6 +66,12 @@ class Data:
         rows = spread_rows(n, count)
         return x[:, rows], normalised(weights[:, rows])
 
+    def split(self, responsibilities: Tensor) -> "Data":
+        """The one sample as K, weighted by the columns of `responsibilities` `(n, K)`."""
+        weights = normalised(self.weights * responsibilities.T)
+        x = self.x.expand(len(weights), *self.x.shape[1:])
+        return Data(self.fields, x, weights, self.repeats.expand_as(weights))
+
     @property
     def own_format(self) -> ResultFormat:
         """For results that stay inside the library: one batch axis, in float64."""
@@ -101,10 +107,8 @@ def read_data(
     fields = killing_fields(space_of(family, x, manifold))
     if counts is not None and x.dim() > fields.point_ndim:
         n = x.shape[-fields.point_ndim - 1]
-        counts, given = (
-            read_counts(counts, n, x.device),
-            read_weights(weights, log_weights, n, x.device),
-        )
+        counts = read_counts(counts, n, x.device)
+        given = read_weights(weights, log_weights, n, x.device)
         weights, log_weights = counts if given is None else counts * given, None
     even = weights is None and log_weights is None
     points, weights = checked_points(fields, x.double(), weights, log_weights)

@@ -99,24 +99,18 @@ class _Problem:
 
         A family that needs iteration gets 20 steps, since EM needs only an improvement.
         """
-        weights = normalised(self.weights * responsibilities.T)
-        data = Data(
-            self.data.fields,
-            self.x.expand(len(weights), *self.x.shape),
-            weights,
-            self.data.repeats.expand_as(weights),
-        )
+        data = self.data.split(responsibilities)
         model = parametrize(self.family, data)
         # A component that holds fewer points than it has parameters is about to collapse onto them.
         # A direction has one scale for all its dimensions, so ten points settle that however many.
         fewest = model.start.shape[-1]
         fewest = min(fewest, 10) if isinstance(model, DirectionParametrization) else fewest
-        if not (weights.any(-1) & (data.effective_size > fewest)).all():
+        if not (data.weights.any(-1) & (data.effective_size > fewest)).all():
             raise IdentificationError("a component has too few points")
         fit = fit_family(
             self.family, data, self.kernel, self.plan, 20, data.own_format, model=model
         )
-        return [rebuilt(fit.density, (), torch.float64, k) for k in range(len(weights))]
+        return [rebuilt(fit.density, (), torch.float64, k) for k in range(len(data.x))]
 
     def expect(self, components: list[Density], shares: Tensor, steps: int) -> MixtureFit:
         """The E-step: the mixture of `components` in these `shares`, and its responsibilities."""

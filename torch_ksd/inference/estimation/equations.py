@@ -18,12 +18,12 @@ from torch import Tensor
 
 from torch_ksd._utils import normal_like, symmetric, tracked, weighted_mean
 from torch_ksd.distributions import Parametrization, gradient_at
-from torch_ksd.geometry import squared_distances, widths
+from torch_ksd.geometry import widths, with_ones
 from torch_ksd.inference.estimation.data import Data
-from torch_ksd.stein.balance import balance
+from torch_ksd.stein.balance import View, balance
 from torch_ksd.stein.dense import SteinKernel, stretches
 from torch_ksd.stein.kernels import Kernel
-from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks, View
+from torch_ksd.stein.landmarks import MOST_LANDMARKS, Landmarks, kernel_root
 from torch_ksd.stein.products import kernel_products
 from torch_ksd.stein.sample import Sample
 from torch_ksd.stein.statistics import Plan, statistic_of
@@ -121,7 +121,11 @@ class Equations:
 
     def _stretch(self) -> Tensor:
         x, weights = self.data.x, self.data.weights
-        return stretches(self.fields, x, self.stein.factor_weights(x, weights).expand(len(x), -1))
+        return stretches(self.fields, x, self.stein.factor_weights(x, weights))
+
+    @property
+    def view(self) -> View:
+        return View(self.fields, self.stretch, self.balance)
 
     @cached_property
     def centres(self) -> Tensor:
@@ -140,31 +144,19 @@ class Equations:
 
     def embed(self, x: Tensor) -> Tensor:
         """The embedding as the kernel sees it: centred, and stretched to the kernel's width."""
-        return self._stretched(self.fields.embed(x))
-
-    def _stretched(self, embedded: Tensor) -> Tensor:
-        embedded = self.stretch * (embedded - self.centre)
-        return embedded if self.balance is None else embedded @ self.balance.stretch
-
-    def mixed(self, scores: Tensor) -> Tensor:
-        """The scores along the mixed fields of the balance, if there is one."""
-        return scores if self.balance is None else scores @ self.balance.mix
+        return self.view.stretched(self.fields.embed(x) - self.centre)
 
     def _landmarks(self) -> Tensor:
         """Any landmarks give a valid kernel, and so a consistent fit. More only bring it nearer."""
         chosen = []
-        with torch.no_grad():
-            for x, weights, stretch in zip(
-                self.data.x, self.data.weights, self.stretch, strict=True
-            ):
-                uniform = Sample(x, x.new_zeros(()).expand_as(x), weights)  # no θ is known yet
-                view = View(self.fields, stretch[0])
-                chosen.append(
-                    Landmarks(self.stein.kernel, view, uniform, 4096, self.most_landmarks)
-                )
-                chosen[-1].grow(1e-4)
+        for x, weights, stretch in zip(self.data.x, self.data.weights, self.stretch, strict=True):
+            uniform = Sample(x, x.new_zeros(()).expand_as(x), weights)  # no θ is known yet
+            view = View(self.fields, stretch)
+            chosen.append(Landmarks(self.stein.kernel, view, uniform, 4096, self.most_landmarks))
+            chosen[-1].grow(1e-4)
         count = min(len(landmarks.points) for landmarks in chosen)
-        return self._stretched(torch.stack([each.points[:count] for each in chosen]))
+        points = torch.stack([each.points[:count] for each in chosen])
+        return self.view.stretched(points - self.centre)
 
     def scores(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The scores s `(B, n, L)` at `theta`, and S = ∂s/∂θ `(B, n, L, K)` by differences."""
@@ -172,7 +164,7 @@ class Equations:
         moves = torch.diag_embed(steps).transpose(0, 1)
         others = [theta + moves] if self.model.linear else [theta + moves, theta - moves]
         scores = self.fields.score(x, gradient_at(self.model, torch.cat([theta[None], *others]), x))
-        scores = self.mixed(scores)
+        scores = self.view.mixed(scores)
         ahead, behind = (scores[1:], scores[0]) if self.model.linear else scores[1:].chunk(2)
         slopes = (ahead - behind).movedim(0, -1) / (len(others) * steps[:, None, None])
         return scores[0], slopes
@@ -183,16 +175,12 @@ class Equations:
         pieces = zip(self.data.x.split(size, 1), self.data.weights.split(size, 1), strict=True)
         return tracked(list(pieces), "Fit")
 
-    def _tangents(self, x: Tensor) -> Tensor:
-        tangents = self.stretch.unsqueeze(-2) * self.fields.embedded_fields(x)
-        return tangents if self.balance is None else self.balance.tangents(tangents)
-
     def quadratic(self, theta: Tensor) -> Quadratic:
         """The statistic about `theta`, from the kernel means μ of S and of the Stein features."""
         parts, mu = [], self.centres.new_zeros(())
         z = self.centres.unsqueeze(-2)
         for x, w in self.chunks(theta.shape[-1] * self.data.x[0, 0].numel()):
-            (s, S), e, J = self.scores(theta, x), self.embed(x), self._tangents(x)
+            (s, S), e, J = self.scores(theta, x), self.embed(x), self.view.tangents(x)
             plain = w[..., None, None] * torch.cat([S, s.unsqueeze(-1)], -1)
             sloped = w[..., None, None] * torch.cat([J, J @ e.unsqueeze(-1)], -1)
             sums = kernel_products(
@@ -206,11 +194,10 @@ class Equations:
             alpha = torch.cat(parts, 1)
             alpha = torch.cat([alpha[..., :-1], mu[..., -1:]], -1)
         else:
-            gram = self.stein.kernel(squared_distances(self.centres, self.centres).clamp_min(0))
-            root = torch.linalg.cholesky(gram + 1e-11 * torch.diag_embed(gram.diagonal(0, 1, 2)))
+            root = kernel_root(self.stein.kernel, self.centres)
             alpha = torch.cholesky_solve(mu.flatten(2), root).view(mu.shape)
         products = alpha[..., :-1].flatten(1, 2).mT @ mu.flatten(1, 2)
-        return Quadratic((products[..., :-1] + products[..., :-1].mT) / 2, products[..., -1], alpha)
+        return Quadratic(symmetric(products[..., :-1]), products[..., -1], alpha)
 
     def minimum(self) -> tuple[Tensor, Tensor]:
         """For a linear model, the best θ `(B, K)`, and whether each sample determines it."""
@@ -222,7 +209,7 @@ class Equations:
 
     def score_change(self, x: Tensor, change: Tensor) -> Tensor:
         """What a `change` in the gradient of log p at `x` does to the scores, `(B, n, L)`."""
-        return self.mixed(self.fields.differentiate(x, change))
+        return self.view.mixed(self.fields.differentiate(x, change))
 
     def response(self, chunk: Influence, change: Tensor) -> Tensor:
         """What it does to the chunk's `stein`, `(B, n, K)`."""
@@ -231,11 +218,10 @@ class Equations:
     def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[Influence]:
         """Each point's share in the equations, from which standard errors come."""
         alpha = quadratic.alpha
-        lifted = torch.nn.functional.pad(self.centres, (0, 1), value=1.0)
-        sloped = (alpha[..., :-1, None] * lifted[:, :, None, None]).flatten(2)
+        sloped = (alpha[..., :-1, None] * with_ones(self.centres)[:, :, None, None]).flatten(2)
         start = 0
         for x, w in self.chunks(sloped.shape[-1]):
-            (s, S), e, J = self.scores(theta, x), self.embed(x), self._tangents(x)
+            (s, S), e, J = self.scores(theta, x), self.embed(x), self.view.tangents(x)
             h, slopes = kernel_products(
                 self.stein.kernel, e, self.centres, alpha.flatten(2), sloped
             )
@@ -251,16 +237,14 @@ class Equations:
     def linearised(self, theta: Tensor) -> Linearisation:
         """It takes a pass over the sample, so the latest is kept for whoever asks next."""
         if self._kept is None or not torch.equal(self._kept[0], theta):
-            self._kept = theta.clone(), self._linearise(theta)
+            basis, quadratic = self.identifiable(theta), self.quadratic(theta)
+            inverse = torch.linalg.pinv(
+                restricted(quadratic.A, basis), rtol=SINGULAR, hermitian=True
+            )
+            inverse, chunks = basis @ inverse @ basis.mT, list(self.influences(theta, quadratic))
+            self_pairs = self.self_pairs(theta, inverse, chunks)
+            self._kept = theta.clone(), Linearisation(basis, quadratic, inverse, chunks, self_pairs)
         return self._kept[1]
-
-    def _linearise(self, theta: Tensor) -> Linearisation:
-        basis, quadratic = self.identifiable(theta), self.quadratic(theta)
-        curvature = restricted(quadratic.A, basis)
-        inverse = basis @ torch.linalg.pinv(curvature, rtol=SINGULAR, hermitian=True) @ basis.mT
-        chunks = list(self.influences(theta, quadratic))
-        self_pairs = self.self_pairs(theta, inverse, chunks)
-        return Linearisation(basis, quadratic, inverse, chunks, self_pairs)
 
     def self_pairs(self, theta: Tensor, inverse: Tensor, chunks: list[Influence]) -> Tensor:
         """See `Linearisation.self_pairs`."""

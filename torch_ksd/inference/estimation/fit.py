@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_ksd.distributions import Density, gradient_at, named_parameters
 from torch_ksd.geometry import widths
 from torch_ksd.inference.estimation.data import Data
-from torch_ksd.inference.estimation.equations import Equations, Linearisation, bounded, restricted
+from torch_ksd.inference.estimation.equations import Equations, bounded, restricted
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import ResultFormat
@@ -101,19 +101,12 @@ class Fit:
         data = self._data
         if self._solution is not None:
             stein, data = self._solution[0].stein, self._solution[0].data
-        return self._format.apply(
-            stein.factor_weights(data.x, data.weights).expand(len(data.x), -1)
-        )
-
-    @cached_property
-    def _linearised(self) -> Linearisation:
-        equations, theta = solution_of(self)
-        return equations.linearised(theta)
+        return self._format.apply(stein.factor_weights(data.x, data.weights))
 
     def _covariance_of(self, quantities: Callable[[Density], dict[str, Tensor]]) -> Tensor:
         """The covariance of the flattened `quantities` of the density, by the delta method."""
         equations, theta = solution_of(self)
-        basis, (A, b, _), _, chunks, _ = self._linearised
+        basis, (A, b, _), _, chunks, _ = equations.linearised(theta)
         _free_parameters(basis, equations.data)
         shares = [
             c.weights.detach()[..., None] * (c.stein + c.misfit - 2 * b[:, None]) for c in chunks
@@ -145,12 +138,13 @@ class Fit:
         """For each of the density's parameters, by name, in the parameter's own shape."""
         errors, values = self.covariance.diagonal(0, -2, -1).sqrt(), named_parameters(self.density)
         parts = errors.split(
-            [value.numel() // len(self._linearised.basis) for value in values.values()], -1
+            [value.numel() // self.converged.numel() for value in values.values()], -1
         )
         return {
             name: part.view(values[name].shape) for name, part in zip(values, parts, strict=True)
         }
 
+    @torch.no_grad()
     def confidence_level(self, p: Density) -> Tensor:
         """The level of the smallest confidence region that holds `p`, a member of the family.
 
@@ -159,28 +153,24 @@ class Fit:
         jackknife's. The V-statistic's bias is allowed for, even if the fit has it.
         """
         equations, theta = solution_of(self)
-        with torch.no_grad():
-            if equations.model.linear:  # whose test functions do not depend on θ
-                linearised = self._linearised
-            else:
-                theta = self._nearest(p)
-                linearised = equations.linearised(theta)
-            basis, _, _, chunks, self_pairs = linearised
-            free = _free_parameters(basis, equations.data)
+        if not equations.model.linear:  # whose test functions depend on θ
+            theta = self._nearest(p)
+        basis, _, _, chunks, self_pairs = equations.linearised(theta)
+        free = _free_parameters(basis, equations.data)
 
-            def shares(q: Density) -> Tensor:
-                parts = []
-                for chunk in chunks:
-                    change = equations.response(chunk, self._gradient_change(q, theta, chunk.x))
-                    parts.append(chunk.weights.unsqueeze(-1) * (chunk.stein + change))
-                return torch.cat(parts, 1)
+        def shares(q: Density) -> Tensor:
+            parts = []
+            for chunk in chunks:
+                change = equations.response(chunk, self._gradient_change(q, theta, chunk.x))
+                parts.append(chunk.weights.unsqueeze(-1) * (chunk.stein + change))
+            return torch.cat(parts, 1)
 
-            at_p = shares(p)
-            gap = (at_p.sum(1) - self_pairs).unsqueeze(1) @ basis
-            # A curved family's test functions are those of p, and suit no other density.
-            residuals = shares(self.density) if equations.model.linear else at_p
-            noise = _jackknifed(residuals, basis, equations.data.repeats)
-            statistic = (gap * torch.linalg.solve(noise, gap.mT).mT).sum((1, 2)).cpu()
+        at_p = shares(p)
+        gap = (at_p.sum(1) - self_pairs).unsqueeze(1) @ basis
+        # A curved family's test functions are those of p, and suit no other density.
+        residuals = shares(self.density) if equations.model.linear else at_p
+        noise = _jackknifed(residuals, basis, equations.data.repeats)
+        statistic = (gap * torch.linalg.solve(noise, gap.mT).mT).sum((1, 2)).cpu()
         level = stats.chi2.cdf(statistic, free.cpu())
         return self._format.apply(torch.as_tensor(level, device=gap.device))
 

@@ -49,7 +49,9 @@ class _SharedWidth(SteinKernel):
     def factor_weights(self, x: Tensor, weights: Tensor) -> Tensor:
         factors = super().factor_weights(x, weights)
         trust = normalised(pair_mass(weights))
-        return 1 / (trust @ (1 / factors)) if self.automatic and trust.any() else factors
+        if not (self.automatic and trust.any()):
+            return factors
+        return (1 / (trust @ (1 / factors))).expand_as(factors)
 
 
 def latent_ksd_em(

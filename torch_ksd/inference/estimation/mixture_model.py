@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import normalised, pad_right
+from torch_ksd._utils import pad_right
 from torch_ksd.distributions import Density, Parametrization
 from torch_ksd.geometry import widths
 from torch_ksd.inference.estimation.data import Data
@@ -27,17 +27,15 @@ def mixture_model(
     sample's variance to a component's, but only by half of it, so that overlapping ones keep the
     usual width.
     """
-    shares = normalised(data.weights * fit.responsibilities.T.to(data.x))
-    count, axis = len(shares), -data.fields.point_ndim - 2
-    split = Data(data.fields, data.x.expand(count, *data.x.shape[1:]), shares)
+    split = data.split(fit.responsibilities.to(data.x))
+    shares, count, axis = split.weights, len(split.x), -data.fields.point_ndim - 2
     equations, theta = solution_of(fit_family(family, split, None, plan, 20, split.own_format))
     part = equations.given[0]
 
     def level(p: Density) -> Tensor:
         """Each component's mean log-density over its own points, which keeps θ's scales apart."""
-        return (
-            shares * p.unnormalized_log_prob(split.x.expand(*p.batch_shape, *data.x.shape[1:]))
-        ).sum(-1)
+        x = split.x.expand(*p.batch_shape, *data.x.shape[1:])
+        return (shares * p.unnormalized_log_prob(x)).sum(-1)
 
     def gradient(theta: Tensor, x: Tensor) -> Tensor:
         theta = theta[..., 0, :].unflatten(-1, (count, -1))

@@ -1,7 +1,6 @@
 """The minimum kernel Stein discrepancy estimator (MKSDE)."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +17,7 @@ from torch_ksd.inference.estimation.equations import Equations, bounded, is_regu
 from torch_ksd.inference.estimation.fit import Fit, IdentificationError, solution_of
 from torch_ksd.inference.estimation.polynomial import equations_for
 from torch_ksd.inference.estimation.safeguards import check_claims
-from torch_ksd.inference.estimation.stray_mass import misplaced, peaks
+from torch_ksd.inference.estimation.stray_mass import peaks, warn_if_misplaced
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import ResultFormat
 from torch_ksd.stein.statistics import Plan
@@ -102,17 +101,25 @@ def fit_family(
 ) -> Fit:
     """`mksde` of checked samples, for any family but a module. `model` is its own, if known."""
     model = model or parametrize(family, data)
-    with full_precision(data.x):
+
+    def solve(model: Parametrization, done: Tensor) -> tuple[Equations, Tensor, Tensor, int]:
+        """The equations, θ, whether it converged, and the steps. What is `done` need not move."""
         equations = equations_for(model, data, kernel, plan)
+        if not model.linear:
+            return equations, *_gauss_newton(equations, plan, max_steps, result_format, done)
+        theta, determined = equations.minimum()
+        _check_identified(determined, result_format)
+        return equations, theta, determined, 0
+
+    with full_precision(data.x):
         stray = torch.zeros(len(data.x), dtype=torch.bool, device=data.x.device)
-        theta, converged, steps = _solve(equations, plan, max_steps, result_format, stray)
+        equations, theta, converged, steps = solve(model, stray)
         found = peaks(model.density(theta.detach()), data) if model.fallback else None
         if model.fallback and found is not None and (stray := found.far > found.faintest).any():
             model = model.fallback(stray)
             if not model.linear:
                 model = replace(model, start=model.start.where(stray[:, None], theta))
-            equations = equations_for(model, data, kernel, plan)
-            theta, again, more = _solve(equations, plan, max_steps, result_format, ~stray)
+            equations, theta, again, more = solve(model, ~stray)
             converged, steps = again.where(stray, converged), steps + more
         if debias:
             linearised = equations.linearised(theta.detach())
@@ -132,36 +139,12 @@ def fit_family(
     return fit
 
 
-def _solve(
-    equations: Equations, plan: Plan, max_steps: int, result_format: ResultFormat, done: Tensor
-) -> tuple[Tensor, Tensor, int]:
-    """θ, whether it converged, and the steps taken. Samples that are `done` need not move."""
-    if equations.model.linear:
-        theta, determined = equations.minimum()
-        _check_identified(determined, result_format)
-        return theta, determined, 0
-    with torch.no_grad():
-        return _gauss_newton(equations, plan, max_steps, result_format, done)
-
-
 def _check_identified(determined: Tensor, result_format: ResultFormat) -> None:
     ok = determined.view(result_format.batch_shape).squeeze()
     if not ok.all():
         raise IdentificationError(
             f"{first_failure(ok, 'x')[1]} does not determine the family's parameters: its points "
             "are too few, or coincide, or lie in too thin a set"
-        )
-
-
-def warn_if_misplaced(p: Density, data: Data, batch_shape: Sequence[int]) -> None:
-    """Warn if any of the fits `p` `(B,)` has its mass away from its data."""
-    with full_precision(data.x):
-        wrong, cause = misplaced(p, data)
-    if wrong.any():
-        warnings.warn(
-            f"for {first_failure(~wrong.view(tuple(batch_shape)), 'x')[1]}, {cause}. The data may "
-            "form several clusters, whose weights a score cannot see: fit those with ksd_em",
-            stacklevel=3,
         )
 
 
@@ -175,6 +158,7 @@ def _check_users_fit(equations: Equations, theta: Tensor) -> None:
         )
 
 
+@torch.no_grad()
 def _gauss_newton(
     equations: Equations, plan: Plan, max_steps: int, result_format: ResultFormat, done: Tensor
 ) -> tuple[Tensor, Tensor, int]:

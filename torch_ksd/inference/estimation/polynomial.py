@@ -65,24 +65,14 @@ class PolynomialEquations(Equations):
 
     def _slopes(self, x: Tensor) -> Tensor:
         """K_l Φ, `(B, n, L, F)`."""
-        slopes = torch.nn.functional.pad(self._tangents(x), (0, 1))
+        slopes = torch.nn.functional.pad(self.view.tangents(x), (0, 1))
         if self.model.degree == 1:
             return slopes
         e = with_ones(self.embed(x)).unsqueeze(-2)
         return _products(slopes, e) + _products(e, slopes)
 
-    def _divergence(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """Σ_l K_l h_l `(B, n, ·)` of the polynomials with `coefficients` `(B, F, L, ·)`."""
-        return torch.einsum("bnlf,bflk->bnk", self._slopes(x), coefficients)
-
     def _coefficients(self, at_probes: Tensor) -> Tensor:
         return torch.einsum("bfn,bnlk->bflk", self.regress, at_probes)
-
-    def _terms(self, theta: Tensor, alpha: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """For each chunk: its points and weights, S, and the Stein operator applied to S."""
-        for x, w in self.chunks(self.columns):
-            s, S = self.scores(theta, x)
-            yield x, w, S, (s.unsqueeze(-1) * S).sum(2) + self._divergence(x, alpha)
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -124,12 +114,15 @@ class PolynomialEquations(Equations):
     def objective(self, theta: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
         """The objective of score matching: the statistic, less a part that no θ changes."""
         scores = self.fields.score(self.probes, gradient_at(self.model, theta, self.probes))
-        sigma, (second, slopes) = self.regress @ self.mixed(scores), self._moments
+        sigma, (second, slopes) = self.regress @ self.view.mixed(scores), self._moments
         value = (sigma * (second @ sigma + 2 * slopes)).sum((1, 2))
         return value, 1e-5 * value.abs() / self.data.effective_size
 
     def influences(self, theta: Tensor, quadratic: Quadratic) -> Iterator[Influence]:
-        for x, w, S, stein in self._terms(theta, quadratic.alpha):
+        for x, w in self.chunks(self.columns):
+            s, S = self.scores(theta, x)
+            divergence = torch.einsum("bnlf,bflk->bnk", self._slopes(x), quadratic.alpha)
+            stein = (s.unsqueeze(-1) * S).sum(2) + divergence
             yield Influence(x, w, S, stein, quadratic.b.unsqueeze(1))
 
     def self_pairs(self, theta: Tensor, inverse: Tensor, chunks: list[Influence]) -> Tensor:

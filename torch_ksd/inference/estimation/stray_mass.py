@@ -5,12 +5,13 @@ family that is flexible enough may rise again far from a tight cluster, and be f
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import pad_right
+from torch_ksd._utils import first_failure, full_precision, pad_right, pick
 from torch_ksd.distributions import Density
 from torch_ksd.inference.estimation.data import Data
 
@@ -61,14 +62,9 @@ def peaks(p: Density, data: Data) -> Peaks | None:
 
     far = torch.arange(1 + _CLIMBERS, device=x.device) > 0
     own, tried = p.unnormalized_log_prob(x), tried.expand(len(x), *tried.shape)
-    best = (
-        own.masked_fill(weights == 0, -math.inf).argmax(-1, True),
-        height(tried, far[1]).topk(_CLIMBERS).indices,
-    )
-    y = torch.cat(
-        [z.take_along_dim(pad_right(i, x.dim()), 1) for z, i in zip((x, tried), best, strict=True)],
-        1,
-    )
+    best_near = own.masked_fill(weights == 0, -math.inf).argmax(-1, True)
+    best_far = height(tried, far[1]).topk(_CLIMBERS).indices
+    y = torch.cat([pick(x, best_near), pick(tried, best_far)], 1)
     value, step = height(y, far), torch.where(far, 0.2, (reach / _FAR).sqrt() / 2)
     for _ in range(_STEPS):
         slope = torch.nn.functional.normalize(fields.differentiate(y, p.gradient(y)), dim=-1)
@@ -80,21 +76,28 @@ def peaks(p: Density, data: Data) -> Peaks | None:
     return Peaks(value[:, 0], value[:, 1:].amax(-1), _quantile(own, weights, 0.01))
 
 
-@torch.no_grad()
-def misplaced(p: Density, data: Data) -> tuple[Tensor, str]:
-    """Which of the fits `p` `(B,)` have their mass away from their data, and how, in words.
+def warn_if_misplaced(p: Density, data: Data, batch_shape: torch.Size) -> None:
+    """Warn if any of the fits `p` `(B,)` has its mass away from its data.
 
     A third of the points must lie further below the peak than one in ten thousand of a Gaussian's
     would, or else a far place must be e² times as likely as any among the data.
     """
-    x, weights = data.thinned(_ROWS)
-    own = p.unnormalized_log_prob(x)
-    top = own.masked_fill(weights == 0, -math.inf).amax(-1)
-    if p.has_one_mode and (mode := p.if_known("mode")) is not None:
-        top = p.unnormalized_log_prob(mode)
-    dimension = min(data.fields.field_count(x[0, :1]), x[0, 0].numel())
-    low = top.unsqueeze(-1) - own > dimension / 2 + 3 * dimension**0.5 + 4
-    stranded = (weights * low).sum(-1) >= 1 / 3
-    if stranded.any() or p.has_one_mode or (found := peaks(p, data)) is None:
-        return stranded, "a third of the points or more lie where the fit has almost no mass"
-    return found.far > found.near + 2, "the fit is far higher somewhere else than among the points"
+    with torch.no_grad(), full_precision(data.x):
+        x, weights = data.thinned(_ROWS)
+        own = p.unnormalized_log_prob(x)
+        top = own.masked_fill(weights == 0, -math.inf).amax(-1)
+        if p.has_one_mode and (mode := p.if_known("mode")) is not None:
+            top = p.unnormalized_log_prob(mode)
+        dimension = min(data.fields.field_count(x[0, :1]), x[0, 0].numel())
+        low = top.unsqueeze(-1) - own > dimension / 2 + 3 * dimension**0.5 + 4
+        wrong = (weights * low).sum(-1) >= 1 / 3
+        cause = "a third of the points or more lie where the fit has almost no mass"
+        if not (wrong.any() or p.has_one_mode) and (found := peaks(p, data)) is not None:
+            wrong = found.far > found.near + 2
+            cause = "the fit is far higher somewhere else than among the points"
+    if wrong.any():
+        warnings.warn(
+            f"for {first_failure(~wrong.view(batch_shape), 'x')[1]}, {cause}. The data may "
+            "form several clusters, whose weights a score cannot see: fit those with ksd_em",
+            stacklevel=3,
+        )

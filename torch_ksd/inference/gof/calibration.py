@@ -174,11 +174,10 @@ def judge_residuals(
     values = Gram(parts, pair, 4 * count).sharpened(grid).forms(weights, columns)[0]
     values, best = aggregated(values, grid)
     method = f"conditional KSD of standardised labels, three widths, {signs.description}"
-    guards, result_format = (
-        label_guards(items.evidence, weights, signs.memory),
-        ResultFormat(torch.Size(), dtype),
+    guards = label_guards(items.evidence, weights, signs.memory)
+    return conclude(
+        values, size / signs.time, best, method, ResultFormat(torch.Size(), dtype), guards
     )
-    return conclude(values, size / signs.time, best, method, result_format, guards)
 
 
 def calibration_test(

@@ -11,7 +11,7 @@ from torch_ksd.distributions import rebuilt
 from torch_ksd.geometry import SphereFields, killing_fields, widths
 from torch_ksd.inference.estimation.data import Data, read_data, space_of
 from torch_ksd.inference.estimation.equations import MOST_SLOPES
-from torch_ksd.inference.estimation.mksde import warn_if_misplaced
+from torch_ksd.inference.estimation.stray_mass import warn_if_misplaced
 from torch_ksd.inference.gof.fitted import fit_member, fit_mixture, simulated_values
 from torch_ksd.inference.gof.guards import Tested, sample_guards
 from torch_ksd.inference.gof.low_rank import description, low_ranks, wants_linear
@@ -27,7 +27,7 @@ from torch_ksd.inference.gof.result import CompositeResult, conclude
 from torch_ksd.stein.counts import repeated_rows
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.kernels import Kernel
-from torch_ksd.stein.operators import balanced_gram, operator_gram
+from torch_ksd.stein.operators import operator_gram
 from torch_ksd.stein.sample import Sample
 
 
@@ -132,17 +132,16 @@ def composite_test(
             fitted, width = fit_mixture(family, data, components, dtype, linear, generator)
             density = fitted.density
         stein = SteinKernel(fields, kernel, width)
-        factors = stein.factor_weights(data.x, shares).expand(len(shares), -1)
+        factors = stein.factor_weights(data.x, shares)
         balanced = components == 1  # a mixture's kernel is narrowed instead
         sample = Sample(data.x, fitted.gradient, shares)
-        gram_of = balanced_gram if balanced else operator_gram
+        gram = partial(operator_gram, stein, sample, factors, balanced=balanced)
         time: Tensor | float = 1.0
         if null == "parametric":
             values = simulated_values(family, fitted, data, stein, resamples, generator)
             source = "U-statistic, parametric bootstrap"
         elif null == "uncorrected" or fitted.solution is None:
-            gram = gram_of(stein, sample, factors)
-            values = spectral_values(gram.dense()[0], shares, resamples, generator)[0]
+            values = spectral_values(gram().dense()[0], shares, resamples, generator)[0]
             source = "spectrum, not corrected for the fit"
         else:
             series = fields.embed(data.x)
@@ -154,7 +153,7 @@ def composite_test(
             else:
                 columns = signs.matrix(shares.shape[1], shares.device)
                 changes = refit_changes(*fitted.solution, kernel, width, balanced, columns)
-                values = gram_of(stein, sample, factors).forms(shares, columns)[0][0] + changes
+                values = gram().forms(shares, columns)[0][0] + changes
             source, size = f"{signs.description}, corrected for the fit", size / signs.time
             time = signs.memory
         found = None

@@ -80,13 +80,19 @@ class Features:
 
     @classmethod
     def of(
-        cls, p: Density, sample: Sample, kernel: Kernel | None, width: float, order: int
+        cls,
+        p: Density,
+        sample: Sample,
+        kernel: Kernel | None,
+        width: float,
+        order: int = 1,
+        chart: bool = False,
     ) -> "Features":
         if len(sample.x) != 1:
             raise ValueError("expected one density and one sample (n, *point), with no batch axes")
         stein = SteinKernel(p.fields, kernel, width)
-        tau = stein.factor_weights(sample.x, sample.weights).view(1, -1)
-        return cls(p.fields, stein.kernel, sample, tau, order)
+        tau = stein.factor_weights(sample.x, sample.weights)
+        return cls(p.fields, stein.kernel, sample, tau, order, chart)
 
     def subset(self, rows: Tensor) -> "Features":
         x, gradient, weights = (part[:, rows] for part in self.sample)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torch_ksd._utils import full_precision
 from torch_ksd.distributions import Density
-from torch_ksd.geometry import squared_distances, widths
+from torch_ksd.geometry import widths
 from torch_ksd.inference.gof.features import Features, Moments
 from torch_ksd.inference.gof.one_sample import read_tested
 from torch_ksd.inference.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.inference.gof.result import GofResult, conclude
 from torch_ksd.inference.gof.width_search import sharpness_grid, split_rows
 from torch_ksd.inference.gof.witness import Witness
+from torch_ksd.stein.dense import kernel_matrix
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.operators import check_operator
 from torch_ksd.stein.sample import Sample
@@ -43,7 +44,7 @@ def _seeds(features: Features, count: int) -> Tensor:
     scores, chosen = features.moments(candidates).power(features.floor), []
     scores = scores - scores.min() + 1e-9
     embedded = features.stretch * features.fields.embed(candidates)
-    near = features.kernel(squared_distances(embedded, embedded).clamp_min(0))
+    near = kernel_matrix(features.kernel, embedded, embedded)
     for _ in range(count):
         chosen.append(scores.argmax())
         scores = scores * (1 - near[chosen[-1]] / near[0, 0])
@@ -129,9 +130,7 @@ def finite_set_test(
         raise TypeError(f"locations must be a number or points, got {type(locations).__name__}")
     sample, result_format = read_tested(p, x, weights, log_weights, counts)
     with full_precision(x):
-        tested = whole = replace(
-            Features.of(p, sample, kernel, widths.FINITE_SET_TEST, order), chart=chart
-        )
+        tested = whole = Features.of(p, sample, kernel, widths.FINITE_SET_TEST, order, chart)
         if not isinstance(locations, Tensor):
             if locations < 1:
                 raise ValueError(f"locations must be at least 1, got {locations}")

@@ -71,11 +71,8 @@ def fit_mixture(
 
     In linear time, its many starts are tried on a part of the sample, and only the best on all.
     """
-    x, weights, plan = (
-        data.x[0].to(dtype),
-        data.weights[0],
-        Plan(method="linear" if linear else "auto"),
-    )
+    x, weights = data.x[0].to(dtype), data.weights[0]
+    plan = Plan(method="linear" if linear else "auto")
     fit = partial(ksd_em, family, generator=generator, manifold=data.fields.manifold)
     start = None
     if linear and len(x) > 2 * MOST_EXACT and weights.max() * len(x) < 2:

@@ -53,15 +53,15 @@ def log_ratios(p: Density, x: Tensor, own: Tensor) -> Tensor:
     return own - heights(broad, x) if known else torch.full_like(own, math.inf)
 
 
-def effective_count(below: Tensor, weights: Tensor, size: Tensor, time: Tensor) -> Tensor:
-    """How many of `size` independent points `(B,)` those marked as `below` `(B, n)` are worth.
+def effective_counts(below: Tensor, weights: Tensor, time: Tensor | float) -> tuple[Tensor, Tensor]:
+    """How many independent points `(B,)` those marked as `below` `(B, n)` are worth, and all are.
 
-    That is their share of the weight, but never more than their own effective number, so that one
-    heavy point, or one excursion of a series with autocorrelation `time`, counts only once.
+    The first is their share of the weight, but never more than their own effective number, so that
+    one heavy point, or one excursion of a series with autocorrelation `time`, counts only once.
     """
-    mass = (weights * below).sum(-1)
+    mass, size = (weights * below).sum(-1), 1 / weights.square().sum(-1)
     own = safe_divide(mass.square(), (weights.square() * below).sum(-1))
-    return torch.minimum(mass * size, own) / time
+    return torch.minimum(mass * size, own) / time, size / time
 
 
 def outlier_pvalue(by_count: Tensor, ratios: Tensor, weights: Tensor) -> Tensor:
@@ -117,17 +117,19 @@ def _gaussian_tail(square: Tensor, covariance: Tensor) -> Tensor:
 
 
 def weights_pvalue(
-    residuals: Tensor, adjusted: Tensor, weights: Tensor, model: Tensor, dependent: bool
+    residuals: Tensor, adjusted: Tensor, weights: Tensor, model: Tensor, memory: Tensor | float
 ) -> Tensor:
     """The p-value `(B,)` of the mean of `residuals` `(B, n, F)`: features less their model means.
 
     Its variance is taken twice, from the data and from the model's covariance `model` `(B, F, F)`,
     and the larger p-value counts. The first allows for weights and for a fit, which `adjusted`
     residuals include. The second holds where the data happen to miss a light mode altogether.
+    The points are a series if their `memory`, an autocorrelation time, is above 1.
     """
     w = weights.unsqueeze(-1)
     square = (w * residuals).sum(1).square().sum(-1)
     shares = w * (adjusted - (w * adjusted).sum(1, keepdim=True))
+    dependent = torch.as_tensor(memory).max() > 1
     time = autocorrelation_time(adjusted)[:, None, None] if dependent else 1.0
     covariances = shares.mT @ shares, model * w.square().sum(1, keepdim=True)
     return torch.maximum(*(_gaussian_tail(square, time * each) for each in covariances))
@@ -142,11 +144,6 @@ class Tested(NamedTuple):
     """The autocorrelation time, which is 1 for independent points."""
 
 
-def draw_count(n: int) -> int:
-    """With ten draws a point, three points below them all are significant, at little cost."""
-    return min(max(10 * n, 1000), 20_000)
-
-
 def sample_outliers(
     p: Density, tested: Tested, draws: Tensor, slack: Tensor | float = 0.0
 ) -> Tensor:
@@ -158,9 +155,8 @@ def sample_outliers(
     """
     x, weights, time = tested
     own, drawn = heights(p, x) + slack, heights(p, draws)
-    below, size = below_all_draws(own, drawn).reshape(weights.shape), 1 / weights.square().sum(-1)
-    k = effective_count(below, weights, size, torch.as_tensor(time).to(size))
-    n, total = size / time, size / time + drawn.shape[-1]
+    k, n = effective_counts(below_all_draws(own, drawn).reshape(weights.shape), weights, time)
+    total = n + drawn.shape[-1]
     log_chance = (
         (n + 1).lgamma() - (n - k + 1).lgamma() - (total + 1).lgamma() + (total - k + 1).lgamma()
     )
@@ -184,7 +180,8 @@ def sample_guards(
     if not can_guard(p):
         return {}
     x, weights, time = tested
-    draws = p.sample(draw_count(weights.shape[1]), generator)
+    # With ten draws a point, three points below them all are significant, at little cost.
+    draws = p.sample(min(max(10 * weights.shape[1], 1000), 20_000), generator)
     if p.has_one_mode or not with_weights:
         return {"outliers": sample_outliers(p, tested, draws)}
     effect = None if fit is None else fit()
@@ -197,6 +194,6 @@ def sample_guards(
     adjusted = residuals if effect is None else residuals - effect.on_means(draws, drawn - mean)
     # The draws' own mean is uncertain too, which widens both variances by this much.
     shrink = (1 + 1 / weights.square().sum(-1) / count).rsqrt()[:, None, None]
-    model, dependent = model.reshape(-1, *model.shape[-2:]), bool(torch.as_tensor(time).max() > 1)
-    pvalue = weights_pvalue(shrink * residuals, adjusted, weights, model, dependent)
+    model = model.reshape(-1, *model.shape[-2:])
+    pvalue = weights_pvalue(shrink * residuals, adjusted, weights, model, time)
     return found | {"weights": pvalue.masked_fill((weights * doubt.square()).sum(-1) > 1, 1)}

@@ -71,15 +71,12 @@ def label_guards(items: LabelEvidence, weights: Tensor, time: Tensor | float) ->
     below, chance, ratios, features = (part.unsqueeze(0).to(weights) for part in items)
     if not chance.all():
         return {}
-    size, times = 1 / weights.square().sum(-1), torch.as_tensor(time).to(weights)
-    k, n = guards.effective_count(below > 0, weights, size, times).cpu(), (size / times).cpu()
+    k, n = (count.cpu() for count in guards.effective_counts(below > 0, weights, time))
     binomial = special.betainc(k.clamp_min(1e-9), n - k + 1, (weights * chance).sum().item())
     found = {"outliers": guards.outlier_pvalue(binomial.to(weights), ratios, weights)}
     if features.shape[-1] > 0:
-        own, drawn = (
-            features[:, :, 0],
-            (weights.sqrt()[..., None, None] * features[:, :, 1:]).flatten(1, 2),
-        )
+        own = features[:, :, 0]
+        drawn = (weights.sqrt()[..., None, None] * features[:, :, 1:]).flatten(1, 2)
         model = drawn.mT @ drawn / _KEPT
-        found["weights"] = guards.weights_pvalue(own, own, weights, model, bool(times.max() > 1))
+        found["weights"] = guards.weights_pvalue(own, own, weights, model, time)
     return found

@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_ksd._utils import check_choice, tracked
-from torch_ksd.geometry import distance_features, squared_distances
+from torch_ksd.geometry import distance_features
 from torch_ksd.inference.gof.resampling import Signs
-from torch_ksd.stein.balance import Balance, balance
-from torch_ksd.stein.dense import SteinKernel, stretches
+from torch_ksd.stein.balance import View
+from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.factored import exponent_scale, gaussian_rate
 from torch_ksd.stein.kernels import Kernel
-from torch_ksd.stein.landmarks import Landmarks, View
+from torch_ksd.stein.landmarks import Landmarks, kernel_root
 from torch_ksd.stein.linear import MOST_ENTRIES
 from torch_ksd.stein.sample import Sample
 
@@ -76,8 +76,7 @@ class LowRank:
         landmarks.grow(_LEFT_OUT)
         self.left_out, self.centre = landmarks.left_out[-1], landmarks.centre
         self.z = landmarks.seen(landmarks.points)
-        gram = kernel(squared_distances(self.z, self.z).fill_diagonal_(0).clamp_min(0))
-        self.root = torch.linalg.cholesky(gram + 1e-11 * gram.diagonal().diag())
+        self.root = kernel_root(kernel, self.z)
         self.size = view.fields.field_count(sample.x[:1]) * len(self.z)
         self.rate, self.height = gaussian_rate(kernel), _CHUNK_PAIRS // len(self.z)
 
@@ -146,20 +145,16 @@ def low_ranks(
     stein: SteinKernel, sample: Sample, factors: Tensor, balanced: bool, method: str
 ) -> list[LowRank] | None:
     """One for each sample of the batch; None if `"auto"` does better with the exact test."""
-    fields, (x, _, weights) = stein.fields, sample
+    fields, x = stein.fields, sample.x
     count, size = fields.field_count(x[0, :1]), fields.embed(x[0, :1]).shape[-1]
     if count * size > MOST_ENTRIES:
         if method == "linear":
             raise ValueError(f'{fields.space} of this size has too many fields for method="linear"')
         return None
-    stretch = stretches(fields, x, factors.expand(len(x), -1))
-    even = balance(fields, x, weights, stretch) if balanced and stein.automatic else None
+    view = View.of(stein, sample, factors, balanced)
     most, found = min(MOST_TEST_LANDMARKS, _MOST_FEATURES // count), []
     for item, parts in enumerate(zip(*sample, strict=True)):
-        own = None if even is None else Balance._make(part[item : item + 1] for part in even)
-        found.append(
-            LowRank(stein.kernel, View(fields, stretch[item, 0], own), Sample(*parts), most)
-        )
+        found.append(LowRank(stein.kernel, view.item(item), Sample(*parts), most))
         if method == "auto" and found[-1].left_out > _MOST_LEFT_OUT and x.shape[1] <= _AFFORDABLE:
             return None
     return found

@@ -21,7 +21,7 @@ from torch_ksd.stein.counts import repeated_rows
 from torch_ksd.stein.dense import SteinKernel, pair_mass, stretches
 from torch_ksd.stein.gram import Gram
 from torch_ksd.stein.kernels import Kernel
-from torch_ksd.stein.operators import balanced_gram, check_operator, operator_gram, plain_gram
+from torch_ksd.stein.operators import check_operator, operator_gram, plain_gram
 from torch_ksd.stein.sample import ResultFormat, Sample, read_sample, sample_size
 
 _NAMES = ("MMD", "first-order KSD", "second-order KSD")
@@ -66,7 +66,7 @@ def _gram_of_differences(
     outer = batch[: len(batch) - len(p.batch_shape)]
     draws = p.sample((*outer, x.shape[1]), generator).reshape(x.shape).to(x)
     factors = stein.factor_weights(torch.cat([x, draws], 1), weights.repeat(1, 2))
-    stretch = stretches(p.fields, x, factors.expand(len(x), -1))
+    stretch = stretches(p.fields, x, factors)
     return plain_gram(stein.kernel, *(stretch * p.fields.embed(y) for y in (x, draws))), factors
 
 
@@ -149,10 +149,7 @@ def gof_test(
         else:
             factors = stein.factor_weights(sample.x, shares)
             ranks = low_ranks(stein, sample, factors, True, method) if linear else None
-            if order == 1 and not chart and not ranks:
-                gram = balanced_gram(stein, sample, factors)
-            else:
-                gram = operator_gram(stein, sample, factors, order, chart)
+            gram = operator_gram(stein, sample, factors, order, chart, balanced=not ranks)
         grid, series = sharpness_grid(shares), p.fields.embed(sample.x)
         sharpness = shares.new_ones(len(shares), 1)
         if width == "split":

@@ -11,9 +11,9 @@ from torch_ksd.inference.gof.resampling import Signs
 from torch_ksd.stein.kernels import Kernel
 
 
-def _signed_sums(shares: list[Tensor], columns: Tensor) -> Tensor:
-    """Σ_i shares_i c_i, `(B, K, R)`, for chunks of shares `(B, ·, K)`."""
-    pieces = zip(torch.cat(shares, 1).split(4096, 1), columns.split(4096), strict=True)
+def _signed_sums(shares: Tensor, columns: Tensor) -> Tensor:
+    """Σ_i shares_i c_i, `(B, K, R)`, for shares `(B, n, K)`."""
+    pieces = zip(shares.split(4096, 1), columns.split(4096), strict=True)
     return torch.stack([part.mT @ signs.to(part) for part, signs in pieces]).sum(0)
 
 
@@ -22,8 +22,8 @@ def _refit_steps(
 ) -> Tensor:
     """δ `(B, K, R)` for each column of signs of the points, or of their `groups`."""
     fit = fitting.linearised(theta)
-    shares = [chunk.weights.unsqueeze(-1) * chunk.stein for chunk in fit.chunks]
-    slopes = _signed_sums([groups.sums(torch.cat(shares, 1))] if groups else shares, columns)
+    shares = torch.cat([chunk.weights.unsqueeze(-1) * chunk.stein for chunk in fit.chunks], 1)
+    slopes = _signed_sums(groups.sums(shares) if groups else shares, columns)
     slopes[..., 0] -= fit.self_pairs
     return -fit.inverse @ slopes
 
@@ -76,7 +76,7 @@ def refit_changes(
         S = w[..., None, None] * S
         A = A - peak * S.flatten(1, 2).mT @ S.flatten(1, 2)
         shares.append(w.unsqueeze(-1) * (stein - peak * (s.unsqueeze(-1) * S).sum(2)))
-    return (steps * (2 * _signed_sums(shares, columns) + A @ steps)).sum(1)
+    return (steps * (2 * _signed_sums(torch.cat(shares, 1), columns) + A @ steps)).sum(1)
 
 
 class FitEffect:

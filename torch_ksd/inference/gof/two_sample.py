@@ -62,7 +62,7 @@ def two_sample_test(
     with full_precision(x):
         stein = SteinKernel(fields, kernel, widths.for_test(n + m))
         ones = pooled.new_ones(pooled.shape[:2])
-        factors = stein.factor_weights(pooled, ones).expand(len(pooled), -1)
+        factors = stein.factor_weights(pooled, ones)
         gram = plain_gram(stein.kernel, stretches(fields, pooled, factors) * fields.embed(pooled))
         sides = torch.tensor([m] * n + [-n] * m, dtype=torch.int32, device=x.device)
         shuffle = partial(torch.randperm, n + m, generator=generator, device=x.device)

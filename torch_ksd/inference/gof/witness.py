@@ -85,4 +85,4 @@ def stein_witness(
         counts: For binned data, how often each point was seen.
     """
     sample, result_format = read_tested(p, x, weights, log_weights, counts)
-    return Witness(Features.of(p, sample, kernel, widths.WITNESS, 1), result_format.dtype)
+    return Witness(Features.of(p, sample, kernel, widths.WITNESS), result_format.dtype)
