@@ -12,7 +12,7 @@ from tests.helpers import diag, rotations, turn
 from tests.inference.test_gof import assert_uniform
 from tests.lightning.test_lightning import loader, trainer
 from tests.spaces import SPACES
-from torch_ksd.inference.gof.features import Moments
+from torch_ksd.inference.gof.witness import Moments
 from torch_ksd.lightning import CalibrationCheck, PoseModule
 
 MODEL, TOP = tk.VonMisesFisher(vector(2, 0, 0)), vector(0.6, 0.8, 0)

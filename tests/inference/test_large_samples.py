@@ -14,7 +14,7 @@ from tests.families import member
 from tests.helpers import DTYPES, ROOT, binomial_margin, diag, rotations
 from torch_ksd.geometry.rotations import exactness as _exact_rotations
 from torch_ksd.geometry.rotations.algebra import inspect_rotations
-from torch_ksd.inference.estimation import moments
+from torch_ksd.inference.estimation import polynomial
 from torch_ksd.inference.gof import low_rank
 from torch_ksd.inference.gof.resampling import Signs
 
@@ -56,7 +56,7 @@ def score_matching(x, w):
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_moments_taken_in_blocks_give_the_estimate_of_the_definition(monkeypatch, weighted):
-    monkeypatch.setattr(moments, "_BLOCK_NUMBERS", 20_000)
+    monkeypatch.setattr(polynomial, "_BLOCK_NUMBERS", 20_000)
     x, w = FISHER.sample((3, 5000)), torch.rand(3, 5000).double() ** weighted
     fit = tk.mksde(tk.MatrixFisher, x, w if weighted else None)
     assert_close(fit.density.F, torch.stack(list(map(score_matching, x, w))), rtol=1e-9, atol=1e-9)

@@ -15,7 +15,8 @@ _OLD_MODULES = """
     manifolds means mixtures predictors sampling tasks vision widths data.arrays data.bop
     data.cells data.conversions data.depth data.detection data.imu data.keypoints data.layouts
     data.points data.rows data.shapes data.sifting data.sources data.table_files data.tables
-    data.text lightning.commands lightning.demo stein.adaptive stein.blocks
+    data.text lightning.commands lightning.demo stein.adaptive stein.blocks stein.counts
+    stein.memory
 """.split()  # noqa: SIM905
 _RENAMED = {"FamilyHead": "CallableHead"}
 

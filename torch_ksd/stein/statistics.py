@@ -16,9 +16,9 @@ from torch_ksd._utils import (
 from torch_ksd.distributions import Density
 from torch_ksd.geometry import read_weights
 from torch_ksd.stein.dense import SteinKernel, bilinear, pair_mass, without_diagonal
+from torch_ksd.stein.gram import check_gram_fits
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.linear import linear_sum
-from torch_ksd.stein.memory import check_gram_fits
 from torch_ksd.stein.operators import check_operator, operator_gram
 from torch_ksd.stein.sample import Sample, batch_shape, read_sample, sample_size
 from torch_ksd.stein.tiled import tiled_sum

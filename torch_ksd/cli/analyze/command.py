@@ -25,7 +25,7 @@ from torch_ksd.data.files.conversions import PLANES
 from torch_ksd.data.files.symmetries import read_symmetries
 from torch_ksd.geometry import SE, SO
 from torch_ksd.inference.estimation.fit import IdentificationError
-from torch_ksd.stein.counts import repeated_rows
+from torch_ksd.stein.sample import repeated_rows
 
 _FEWEST_ERRORS = 9, 18  # as many as the parameters of a rotation's density, and of a pose's
 

@@ -25,8 +25,7 @@ from torch_ksd.geometry import (
     require_weight,
 )
 from torch_ksd.inference.estimation.safeguards import rescaled
-from torch_ksd.stein.counts import read_counts
-from torch_ksd.stein.sample import ResultFormat
+from torch_ksd.stein.sample import ResultFormat, read_counts
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from torch_ksd.geometry import (
     read_weights,
     widths,
 )
-from torch_ksd.inference.gof.label_guards import LabelEvidence, label_evidence, label_guards
+from torch_ksd.inference.gof.guards import LabelEvidence, label_evidence, label_guards
 from torch_ksd.inference.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.inference.gof.result import GofResult, conclude
 from torch_ksd.inference.gof.width_search import aggregated

@@ -24,11 +24,10 @@ from torch_ksd.inference.gof.resampling import (
     spectral_values,
 )
 from torch_ksd.inference.gof.result import CompositeResult, conclude
-from torch_ksd.stein.counts import repeated_rows
 from torch_ksd.stein.dense import SteinKernel
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.operators import operator_gram
-from torch_ksd.stein.sample import Sample
+from torch_ksd.stein.sample import Sample, repeated_rows
 
 
 def _is_large(family: object, x: Tensor, manifold: geoopt.Manifold | None) -> bool:

@@ -9,12 +9,11 @@ from torch import Tensor
 from torch_ksd._utils import full_precision
 from torch_ksd.distributions import Density
 from torch_ksd.geometry import widths
-from torch_ksd.inference.gof.features import Features, Moments
 from torch_ksd.inference.gof.one_sample import read_tested
 from torch_ksd.inference.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.inference.gof.result import GofResult, conclude
 from torch_ksd.inference.gof.width_search import sharpness_grid, split_rows
-from torch_ksd.inference.gof.witness import Witness
+from torch_ksd.inference.gof.witness import Features, Moments, Witness
 from torch_ksd.stein.dense import kernel_matrix
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.operators import check_operator

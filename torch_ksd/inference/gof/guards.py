@@ -4,6 +4,8 @@ The KSD sees how the density slopes at each point, and nothing of how high it is
 a few points where the model has no mass, and wrong weights of modes that lie far apart. The guard
 `"outliers"` looks for the first, and `"weights"` for the second. `result.conclude` joins their
 p-values with the KSD's. Each guard errs on the cautious side.
+
+`sample_guards` judges a sample of one density, and `label_guards` predictions with a label each.
 """
 
 import math
@@ -11,14 +13,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torch_ksd._utils import accumulator, safe_divide
-from torch_ksd.distributions import Density, NoExactSampler, Uniform
+from torch_ksd.distributions import Density, NoExactSampler, Uniform, orientation_labels
 from torch_ksd.inference.gof.refit import FitEffect
 from torch_ksd.inference.gof.resampling import autocorrelation_time
 
 _WAVES = 32  # random frequencies, each with a cosine and a sine
+_KEPT = 8  # draws an item whose features are kept, for the model's covariance
 
 
 def can_guard(p: Density) -> bool:
@@ -197,3 +201,73 @@ def sample_guards(
     model = model.reshape(-1, *model.shape[-2:])
     pvalue = weights_pvalue(shrink * residuals, adjusted, weights, model, time)
     return found | {"weights": pvalue.masked_fill((weights * doubt.square()).sum(-1) > 1, 1)}
+
+
+class LabelEvidence(NamedTuple):
+    """What the guards need of n items, so that batches can be gathered."""
+
+    below: Tensor
+    """`(n,)`: 1 if the label is less likely than all the draws from its prediction."""
+    chance: Tensor
+    """`(n,)`: the probability of that if the prediction holds; 0 if nothing was drawn."""
+    ratios: Tensor
+    """`(n,)`: the labels' `log_ratios`."""
+    features: Tensor
+    """`(n, 1 + _KEPT, F)`: of the label and some draws, less the prediction's mean. F may be 0."""
+
+
+def _label_features(p: Density, mode: Tensor, x: Tensor) -> Tensor:
+    """Which mode each of `x` `(n, m, *point)` is near: the predicted one, and which in the space.
+
+    The first tells a wrong weight of the heaviest mode, wherever each item's modes lie. The others
+    tell one of modes that lie alike for all items, or of a `Mixture`'s numbered components.
+    """
+    q = p.orientation
+    e = unsigned_embedding(q, orientation_labels(q, torch.cat([mode[:, None], x], 1), False))
+    gaps = (e[:, 1:] - e[:, :1]).square().sum(-1, keepdim=True)
+    parts = [2 * torch.exp(-gaps / (gaps.mean(1, keepdim=True) + 1e-30))]
+    if q.fields.compact:
+        parts.append(waves(e[:, 1:] / e[:, 1:].norm(dim=-1, keepdim=True)))
+    if (memberships := p.memberships(x)) is not None:
+        parts.append(memberships)
+    return torch.cat(parts, -1)
+
+
+def label_evidence(
+    p: Density, mode: Tensor, labels: Tensor, generator: torch.Generator | None, wanted: bool
+) -> LabelEvidence:
+    """The evidence of checked `labels` `(n, *point)`; none, unless `p` is cheap to sample.
+
+    About 40,000 draws are made in all, with 19 to 99 for each item.
+    """
+    zeros = labels.new_zeros(len(labels))
+    evidence = LabelEvidence(
+        zeros, zeros, zeros + torch.inf, labels.new_zeros(len(labels), 1 + _KEPT, 0)
+    )
+    if not (wanted and len(labels) and can_guard(p)):
+        return evidence
+    count = min(max(40_000 // len(labels), 19), 99)
+    x = torch.cat([labels[:, None], p.sample(count, generator).to(labels)], 1)
+    own, drawn = heights(p, x).tensor_split([1], 1)
+    below, ratios = below_all_draws(own, drawn), log_ratios(p, x[:, :1], own)
+    features = evidence.features
+    if not p.has_one_mode:
+        features = _label_features(p, mode, x)
+        features = (features - features.mean(1, keepdim=True))[:, : 1 + _KEPT]
+    return LabelEvidence(below[:, 0].to(zeros), zeros + 1 / (count + 1), ratios[:, 0], features)
+
+
+def label_guards(items: LabelEvidence, weights: Tensor, time: Tensor | float) -> dict[str, Tensor]:
+    """The p-value `(1,)` of each guard, for `weights` `(1, n)` that sum to one."""
+    below, chance, ratios, features = (part.unsqueeze(0).to(weights) for part in items)
+    if not chance.all():
+        return {}
+    k, n = (count.cpu() for count in effective_counts(below > 0, weights, time))
+    binomial = special.betainc(k.clamp_min(1e-9), n - k + 1, (weights * chance).sum().item())
+    found = {"outliers": outlier_pvalue(binomial.to(weights), ratios, weights)}
+    if features.shape[-1] > 0:
+        own = features[:, :, 0]
+        drawn = (weights.sqrt()[..., None, None] * features[:, :, 1:]).flatten(1, 2)
+        model = drawn.mT @ drawn / _KEPT
+        found["weights"] = weights_pvalue(own, own, weights, model, time)
+    return found

@@ -17,12 +17,11 @@ from torch_ksd.inference.gof.resampling import (
 )
 from torch_ksd.inference.gof.result import GofResult, conclude
 from torch_ksd.inference.gof.width_search import aggregated, sharpness_grid, split_rows
-from torch_ksd.stein.counts import repeated_rows
 from torch_ksd.stein.dense import SteinKernel, pair_mass, stretches
 from torch_ksd.stein.gram import Gram
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.operators import check_operator, operator_gram, plain_gram
-from torch_ksd.stein.sample import ResultFormat, Sample, read_sample, sample_size
+from torch_ksd.stein.sample import ResultFormat, Sample, read_sample, repeated_rows, sample_size
 
 _NAMES = ("MMD", "first-order KSD", "second-order KSD")
 
