@@ -32,7 +32,7 @@ from torch_ksd.geometry import (
     read_weights,
     widths,
 )
-from torch_ksd.inference.gof.label_guards import LabelEvidence, label_evidence, label_guards
+from torch_ksd.inference.gof.guards import LabelEvidence, label_evidence, label_guards
 from torch_ksd.inference.gof.resampling import Signs, check_draws, effective_size
 from torch_ksd.inference.gof.result import GofResult, conclude
 from torch_ksd.inference.gof.width_search import aggregated
@@ -174,11 +174,10 @@ def judge_residuals(
     values = Gram(parts, pair, 4 * count).sharpened(grid).forms(weights, columns)[0]
     values, best = aggregated(values, grid)
     method = f"conditional KSD of standardised labels, three widths, {signs.description}"
-    guards, result_format = (
-        label_guards(items.evidence, weights, signs.memory),
-        ResultFormat(torch.Size(), dtype),
+    guards = label_guards(items.evidence, weights, signs.memory)
+    return conclude(
+        values, size / signs.time, best, method, ResultFormat(torch.Size(), dtype), guards
     )
-    return conclude(values, size / signs.time, best, method, result_format, guards)
 
 
 def calibration_test(
