@@ -6,6 +6,7 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 from torch_ksd.data.files.points import read_points
 from torch_ksd.data.files.symmetries import read_symmetries
 from torch_ksd.data.files.validation import Points
+from torch_ksd.data.vision.camera import Camera
 from torch_ksd.distributions import (
     Bingham,
     BivariateVonMises,
@@ -122,5 +123,5 @@ __all__ = [  # noqa: RUF022  (by topic)
     # Spaces and their points
     "SO", "SE", "Torus", "Grassmann", "MatrixGroup", "Symmetry", "KillingFields", "killing_fields",
     "register_killing_fields", "make_pose", "nearest_rotation", "matrix_to_quaternion",
-    "quaternion_to_matrix", "read_points", "read_symmetries", "Points",
+    "quaternion_to_matrix", "read_points", "read_symmetries", "Points", "Camera",
 ]  # fmt: skip

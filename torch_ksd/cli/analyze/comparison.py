@@ -16,6 +16,7 @@ from torch_ksd._utils import identity_like, spread_over
 from torch_ksd.cli.analyze.errors import Errors, errors_against
 from torch_ksd.cli.analyze.matching import Pairs
 from torch_ksd.data.files.validation import Points
+from torch_ksd.data.vision.camera import Camera
 from torch_ksd.geometry import SE, SO, SymmetryLike, make_pose, part_distances, split_pose
 
 METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0}
@@ -51,7 +52,7 @@ def transposed(found: Points) -> Points:
 
 def flipped(found: Points) -> Points:
     """Cameras with y and z reversed, which takes OpenGL's axes to OpenCV's and back."""
-    return with_rotations(found, lambda R: R * R.new_tensor([1, -1, -1]))
+    return with_rotations(found, Camera.convert_opengl)
 
 
 class _Reading(NamedTuple):

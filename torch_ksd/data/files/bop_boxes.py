@@ -11,6 +11,7 @@ from torch_ksd.data.files import arrays
 from torch_ksd.data.files.images import open_image
 from torch_ksd.data.files.meshes import read_mesh
 from torch_ksd.data.files.symmetries import models_info_in, object_entries
+from torch_ksd.data.vision.camera import pixels_of
 
 _HIDDEN = [-1.0] * 4  # BOP's box for an object that cannot be seen
 
@@ -50,7 +51,7 @@ class Boxes:
                 self._shapes[object_id] = self._shape(object_id)
             points, source = self._shapes[object_id]
             if points is not None:
-                box = self._projected(points, pose.numpy(), K)
+                box = self._projected(points, pose, K)
             elif seen is not None:
                 box, source = _around(seen), "visible masks"
             else:
@@ -91,11 +92,12 @@ class Boxes:
         corners = np.array(list(product(*extent.cumsum(1).tolist())))
         return corners, "models' extents, and so are wider than the objects"
 
-    def _projected(self, points: np.ndarray, pose: np.ndarray, K: list[float]) -> list[float]:
-        rays = (points @ pose[:3, :3].T + pose[:3, 3]) @ np.reshape(K, (3, 3)).T
-        if rays[:, 2].min() <= 0:
+    def _projected(self, points: np.ndarray, pose: Tensor, K: list[float]) -> list[float]:
+        placed = pose.new_tensor(points) @ pose[:3, :3].T + pose[:3, 3]
+        # A box counts from the first pixel's corner.
+        pixels = pixels_of(placed, pose.new_tensor(K).view(3, 3)).numpy() + 0.5
+        if np.isnan(pixels).any():
             return _HIDDEN
-        pixels = rays[:, :2] / rays[:, 2:] + 0.5  # a box counts from the first pixel's corner
         if np.ptp(pixels, axis=0).max() < 1:
             raise ValueError(
                 f"a model in {self.models} would be smaller than a pixel: its unit is not that of "

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd.data.tasks.keypoints import uniform_rotations
+from torch_ksd.data.vision.camera import Camera
 
 
 def render_depth(points: Tensor, rotations: Tensor, size: int) -> Tensor:
@@ -16,9 +17,9 @@ def render_depth(points: Tensor, rotations: Tensor, size: int) -> Tensor:
     """
     images = rotations.new_zeros(len(rotations), size * size)
     for image, block in zip(images.split(64), rotations.split(64), strict=True):
-        x, y, z = (block @ points.T).unbind(1)
-        column, row = (((1 + t) * (size / 2)).floor().clamp(0, size - 1) for t in (x, -y))
-        image.scatter_reduce_(1, (row * size + column).long(), 0.6 + 0.4 * z, "amax")
+        x, y, z = (Camera.convert_opengl(block.mT).mT @ points.T).unbind(1)
+        column, row = (((1 + t) * (size / 2)).floor().clamp(0, size - 1) for t in (x, y))
+        image.scatter_reduce_(1, (row * size + column).long(), 0.6 - 0.4 * z, "amax")
     return images.view(-1, size, size)
 
 
@@ -33,8 +34,8 @@ def depth_images(
     from background to surface.
 
     A rotation takes the object's frame to the camera's, in which x points right, y up, and z
-    towards the viewer. That is OpenGL's frame; for OpenCV's and BOP's, with y down, multiply by
-    diag(1, −1, −1) from the left. The view is orthographic, and lengths are in the unit of
+    towards the viewer. That is OpenGL's frame; for OpenCV's and BOP's, with y down, see
+    `Camera.convert_opengl`. The view is orthographic, and lengths are in the unit of
     `points`: an image spans −1 to 1, and a pixel holds 0.6 + 0.4 z of the nearest point, or else 0.
 
     >>> images, rotations = tk.data.depth_images(tk.data.shape_points("chair"), 5)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_ksd.data.vision.camera import Camera
 from torch_ksd.geometry import SO, make_pose
 
 # Eight points with no symmetry, spread about one unit along each axis.
@@ -60,7 +61,7 @@ def pose_keypoints(count: int, generator: torch.Generator | None = None) -> tupl
     spread = 2 * torch.rand(count, 3, generator=generator) - 1
     translations = spread * torch.tensor([50.0, 50, 100]) + torch.tensor([0.0, 0, 500])
     points = 50 * torch.tensor(_BODY) @ rotations.mT + translations.unsqueeze(1)
-    seen = 10 * points[..., :2] / points[..., 2:]
+    seen = Camera(torch.tensor([10.0, 10, 1]).diag()).project(points)
     return _observe(seen, generator), make_pose(rotations, translations)
 
 

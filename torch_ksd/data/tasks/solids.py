@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_ksd._utils import unit
 from torch_ksd.data.tasks.keypoints import uniform_rotations
+from torch_ksd.data.vision.camera import Camera
 from torch_ksd.geometry import Symmetry
 
 _LIGHT = (0.36, 0.48, 0.8)  # off the line of sight, so that faces of equal slant differ in shade
@@ -164,8 +165,8 @@ def render_solid(name: str, rotations: Tensor, size: int) -> Tensor:
     """
     solid = _named(name)
     steps = (torch.arange(_RAYS * size) + 0.5) * (2 / (_RAYS * size)) - 1
-    x, y = torch.meshgrid(steps, -steps, indexing="xy")
-    pixels = torch.stack([x, y, torch.zeros_like(x)]).view(3, -1)
+    x, y = torch.meshgrid(steps, steps, indexing="xy")
+    pixels = Camera.convert_opengl(torch.stack([x, y, 0 * x], -1)).view(-1, 3).T.contiguous()
     images = []
     for block in rotations.float().split(_BLOCK):
         hits = solid.trace(block.mT @ pixels, block[:, 2:].mT)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
 from torch_ksd._utils import check_choice
+from torch_ksd.data.vision.camera import Camera
 
 
 def turn_about_z(angles: Tensor, size: int = 3) -> Tensor:
@@ -83,7 +84,9 @@ class Augmentation:
     def _turned(self, labels: Tensor, angles: Tensor) -> Tensor:
         if self.turn == 0:
             return labels
-        turn = turn_about_z(angles if self.camera == "opencv" else -angles, labels.shape[1])
+        axis = torch.tensor([0.0, 0, 1])  # about which the image turns
+        axis = Camera.convert_opengl(axis) if self.camera == "opengl" else axis
+        turn = turn_about_z(axis[2] * angles, labels.shape[1])
         if labels.dim() == 2:
             return (turn @ labels.unsqueeze(-1)).squeeze(-1)
         return labels @ turn.mT if self.inverse else turn @ labels

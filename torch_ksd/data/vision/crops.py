@@ -8,6 +8,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torch_ksd.data.vision.camera import rays_through
 from torch_ksd.geometry import hat, make_pose, split_pose
 
 
@@ -34,7 +35,7 @@ class Crop(NamedTuple):
     """
 
     K: Tensor
-    """The real camera's intrinsics, `(..., 3, 3)`."""
+    """The real camera's intrinsics, `(..., 3, 3)`, with the axes and pixels of `Camera`."""
     rotation: Tensor
     """From the virtual camera's frame to the real one's, `(..., 3, 3)`."""
     focal: Tensor
@@ -53,7 +54,7 @@ class Crop(NamedTuple):
             raise ValueError("a box is x, y, width and height in pixels, and the last two exceed 0")
         corners = box.new_tensor([[0.5, 0.5], [0, 0], [0, 1], [1, 0], [1, 1]])  # the middle first
         pixels = box[..., None, :2] - 0.5 + corners * box[..., None, 2:]  # integers are centres
-        rays = pad(pixels, (0, 1), value=1.0) @ torch.linalg.inv(K).mT
+        rays = rays_through(pixels, K)
         rotation = _looking_along(rays[..., 0, :])
         seen = rays @ rotation
         reach = (seen[..., :2] / seen[..., 2:]).abs().amax((-2, -1))
