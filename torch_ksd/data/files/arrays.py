@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import zipfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,7 +15,7 @@ from torch import Tensor
 
 from torch_ksd.data.files.cells import number
 from torch_ksd.data.files.layouts import candidates, coordinates, names_translations
-from torch_ksd.data.files.text import MAX_BYTES, decode, read_bytes
+from torch_ksd.data.files.text import check_unpacked_size, decode, read_bytes
 
 TEXT_SUFFIXES = (".json", ".yml", ".yaml")
 SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", *TEXT_SUFFIXES)
@@ -44,9 +43,7 @@ def load(path: Path) -> Any:
         if kind == ".mat":
             return _matlab(raw)
         if raw.startswith(b"PK"):
-            size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-            if size > MAX_BYTES:
-                raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES >> 20} MiB")
+            check_unpacked_size(raw)
         if kind in (".pt", ".pth"):
             return torch.load(io.BytesIO(raw), "cpu", weights_only=True)
         content = np.load(io.BytesIO(raw), allow_pickle=False)
@@ -113,6 +110,14 @@ def as_tensor(value: Any) -> Tensor | None:
         return torch.from_numpy(np.array(value, dtype=np.float32 if narrow else np.float64))
     except (ValueError, TypeError, OverflowError):
         return None
+
+
+def finite_numbers(value: Any, count: int) -> Tensor | None:
+    """Return `value` as `(count,)`, or None unless it holds just that many finite numbers."""
+    found = as_tensor(value)
+    if found is None or found.numel() != count or not found.isfinite().all():
+        return None
+    return found.flatten()
 
 
 def _without_digits(key: object) -> str:
@@ -201,6 +206,12 @@ def _arrays(node: Any, root: str = "") -> tuple[dict[str, Tensor], list[str]]:
     return found, [name for name in groups if name not in found]
 
 
+def by_field(records: list[dict[str, Any]], gap: object) -> dict[str, list[Any]]:
+    """Return the values of each field, with `gap` where a record lacks it."""
+    names = dict.fromkeys(name for row in records for name in row)
+    return {name: [row.get(name, gap) for row in records] for name in names}
+
+
 def named_columns(content: Any) -> Choice | None:
     """Return a list of records or a dict of columns as one array `(n, width)` with a header.
 
@@ -208,8 +219,7 @@ def named_columns(content: Any) -> Choice | None:
     coordinate is a column even if some of it is no number, so that those rows count as bad.
     """
     if isinstance(content, list) and content and all(isinstance(row, dict) for row in content):
-        names = dict.fromkeys(name for row in content for name in row)
-        content = {name: [row.get(name) for row in content] for name in names}
+        content = by_field(content, None)
     if not isinstance(content, dict):
         return None
     found, single = {}, coordinates(list(map(str, content)))

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_ksd.data.files.arrays import as_tensor
 from torch_ksd.data.files.cells import number
-from torch_ksd.data.files.conversions import Converted
-from torch_ksd.data.files.rows import Options, Rows
+from torch_ksd.data.files.rows import Options, Rows, faults_where
 from torch_ksd.data.files.tables import Table
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.geometry import SE, make_pose
@@ -18,9 +17,12 @@ from torch_ksd.geometry import SE, make_pose
 RESULT_COLUMNS = ["scene_id", "im_id", "obj_id", "score", "R", "t"]
 
 
-def _poses(values: Tensor, words: str) -> Converted:
-    """Build poses from rows `(n, 12)` that hold R, row by row, and then t."""
-    return Converted(make_pose(values[:, :9].unflatten(-1, (3, 3)), values[:, 9:]), SE(3), words)
+def _rows(values: Tensor, ids: Tensor, unread: dict[int, str], words: str) -> Rows:
+    """Build poses from rows `(n, 12)` that hold R, row by row, and then t, with `ids` `(n, 3)`."""
+    poses = make_pose(values[:, :9].unflatten(-1, (3, 3)), values[:, 9:])
+    faults = faults_where((ids != ids.round()).any(-1), "an id is missing, or not an integer")
+    beside = {"ids": ids.nan_to_num().long()}
+    return Rows(poses, SE(3), words, faults, format="bop", unread=unread, beside=beside)
 
 
 def is_scene(content: Any) -> bool:
@@ -65,10 +67,9 @@ def scene_rows(content: dict[str, Any], path: Path) -> Rows:
                 faults[len(values)] = f"an entry of image {image} lacks cam_R_m2c or cam_t_m2c"
                 R, t = torch.zeros(9), torch.zeros(3)
             values.append(torch.cat([R.flatten(), t.flatten()]).double())
-    return _rows_with_ids(
-        _poses(torch.stack(values), "BOP ground truth"), torch.tensor(ids, dtype=torch.float64),
-        torch.arange(len(ids)), faults, None, "item",
-    )  # fmt: skip
+    rows = _rows(torch.stack(values), values[0].new_tensor(ids), faults, "BOP ground truth")
+    rows.lines, rows.counted_as = torch.arange(len(ids)), "item"
+    return rows
 
 
 def result_rows(table: Table) -> Rows:
@@ -83,22 +84,7 @@ def result_rows(table: Table) -> Rows:
             faults.setdefault(i, "R must hold 9 numbers and t 3, with spaces between them")
             row = [math.nan] * 12
         values.append(row)
-    poses = _poses(torch.tensor(values, dtype=torch.float64), "BOP estimates")
     ids, scores = torch.from_numpy(labels).split([3, 1], -1)
-    return _rows_with_ids(poses, ids, torch.from_numpy(table.lines), faults, scores[:, 0], "line")
-
-
-def _rows_with_ids(
-    poses: Converted,
-    ids: Tensor,
-    lines: Tensor,
-    faults: dict[int, str],
-    scores: Tensor | None,
-    counted_as: str,
-) -> Rows:
-    """Attach the ids `(n, 3)` to the poses, and mark rows whose ids are not integers as faulty."""
-    for i in (ids != ids.round()).any(-1).nonzero()[:, 0].tolist():
-        faults.setdefault(i, "an id is missing, or not an integer")
-    return Rows(
-        poses, "bop", lines, faults, None, ids.nan_to_num().long(), scores, None, counted_as
-    )
+    rows = _rows(ids.new_tensor(values), ids, faults, "BOP estimates")
+    rows.lines, rows.beside["scores"] = torch.from_numpy(table.lines), scores[:, 0]
+    return rows

@@ -86,10 +86,10 @@ class Boxes:
                 return points, "meshes"
         info = models_info_in(self.models)
         entry = object_entries(info).get(object_id, {}) if info else {}
-        extent = arrays.as_tensor([[entry.get(f"{k}_{x}") for k in ("min", "size")] for x in "xyz"])
-        if extent is None or not extent.isfinite().all():
+        stated = [[entry.get(f"{k}_{x}") for k in ("min", "size")] for x in "xyz"]
+        if (extent := arrays.finite_numbers(stated, 6)) is None:
             return None, ""
-        corners = np.array(list(product(*extent.cumsum(1).tolist())))
+        corners = np.array(list(product(*extent.view(3, 2).cumsum(1).tolist())))
         return corners, "models' extents, and so are wider than the objects"
 
     def _projected(self, points: np.ndarray, pose: Tensor, K: list[float]) -> list[float]:

@@ -182,12 +182,11 @@ def _numbers(content: Any, keys: list[Any], count: int, path: Path) -> list[floa
             content = content[key]
     except (LookupError, TypeError):
         content = None
-    values = arrays.as_tensor([content])
-    if values is None or values.numel() != count or not values.isfinite().all():
+    if (values := arrays.finite_numbers([content], count)) is None:
         raise ValueError(
             f"{path}: {keys[-1]} of image {keys[0]} is missing, or not {count} numbers"
         )
-    return values.flatten().tolist()
+    return values.tolist()
 
 
 def write_results(path: Path, ids: Tensor, poses: Tensor, scores: Tensor) -> None:

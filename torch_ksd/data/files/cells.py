@@ -126,6 +126,11 @@ def vector_in(cell: str) -> list[str]:
     return entries if len(entries) > 2 and all(number(e) is not None for e in entries) else []
 
 
+def is_numeric(cell: str) -> bool:
+    """Return whether a cell holds a number or a vector."""
+    return is_number(cell) or bool(vector_in(cell))
+
+
 def words_of(name: str) -> list[str]:
     """Return the words of a column's name, without its unit."""
     bare = _BRACKETED.sub(" ", _words(name))

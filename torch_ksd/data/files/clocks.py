@@ -65,10 +65,8 @@ def named_unit(name: str) -> str | None:
     ending = re.sub(r"^(.*stamp|(date)?time|t)", "", key(name))
     if ending == "s" and re.fullmatch(r"[A-Za-z]+", name):  # a plural
         return None
-    return next(
-        (unit for unit, forms in _SPELLINGS.items() if re.fullmatch(forms, ending or key(name))),
-        None,
-    )
+    found = (unit for unit, forms in _SPELLINGS.items() if re.fullmatch(forms, ending or key(name)))
+    return next(found, None)
 
 
 def unit_as_date(stamps: Tensor) -> str | None:
@@ -79,11 +77,15 @@ def unit_as_date(stamps: Tensor) -> str | None:
     )
 
 
+def _could_be_serial(days: Tensor) -> bool:
+    return bool(_SERIAL_1970 <= days.min() <= days.max() <= _SERIAL_2100)
+
+
 def _unit_by_size(stamps: Tensor, name: str) -> str:
     """Return days for a spreadsheet's dates, and seconds for fractions or for steps of 1."""
     some = stamps[:10_000]
     size, whole = some.abs().median().item(), bool((some == some.round()).all())
-    if some.min() >= _SERIAL_1970 and some.max() <= _SERIAL_2100:
+    if _could_be_serial(some):
         if "date" in key(name):
             return "days"
         raise ClockError("could be seconds or a spreadsheet's days; pass time_unit=")
@@ -103,7 +105,7 @@ def in_seconds(stamps: Tensor, name: str, unit: str | None, lines: Tensor) -> Te
     if unread.any():
         raise ClockError(f"cannot be read in line {lines[unread][0]}")
     unit = unit or _unit_by_size(stamps, name)
-    if unit == "days" and stamps.min() >= _SERIAL_1970 and stamps.max() <= _SERIAL_2100:
+    if unit == "days" and _could_be_serial(stamps):
         stamps = stamps - _SERIAL_1970
     return stamps * SECONDS[unit] if SECONDS[unit] >= 1 else stamps / round(1 / SECONDS[unit])
 
@@ -117,7 +119,7 @@ def clock_of(source: Source) -> list[int]:
 
 
 def _written(source: Source, column: int) -> Tensor:
-    cells = [""] * len(source.lines) if source.text is None else source.text(column)
+    cells = [""] * len(source.lines) if source.array is not None else source.table.text(column)
     return torch.tensor(list(map(written_seconds, cells)), dtype=torch.float64)
 
 
@@ -138,10 +140,10 @@ def _with_dates(source: Source, stamps: Tensor, in_days: bool) -> Tensor:
     try:
         dates = _dates(source, column, numbers)
     except ClockError:
-        if source.text is not None and len(set(source.text(column))) == 1:
+        if source.array is None and len(set(source.table.text(column))) == 1:
             return stamps
         raise ClockError("goes with dates that cannot be read") from None
-    serial = in_days and stamps.max() < 1 and _SERIAL_1970 <= numbers[0] <= _SERIAL_2100
+    serial = in_days and stamps.max() < 1 and _could_be_serial(numbers[0])
     return dates - dates % 86_400 + stamps * (86_400 if serial else 1)
 
 
@@ -153,7 +155,9 @@ def _times(
         raise DoubtError(f'time_unit="{stated}" contradicts the name {name}')
     if bare_key(name) == "date" and stated is None:
         return _dates(source, clock[0], whole)
-    by_size = None if source.named else unit_as_date(whole)  # a simulator's clock starts anywhere
+    by_size = (
+        None if source.table.format else unit_as_date(whole)
+    )  # a simulator's clock starts anywhere
     unit = stated or named_unit(name) or by_size or unit
     if by_hand := bool(whole.isnan().all()):
         whole, unit = _written(source, clock[0]), "s"

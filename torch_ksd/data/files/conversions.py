@@ -3,16 +3,15 @@
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple, cast
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import rounding_tolerance
+from torch_ksd.data.files.evidence import guess_unit, share_on
+from torch_ksd.data.files.rows import Rows, faults_where
 from torch_ksd.data.files.text import DoubtError
-from torch_ksd.data.files.units import guess_unit
-from torch_ksd.geometry import SE, SO, Torus, killing_fields, make_pose, quaternion_to_matrix
+from torch_ksd.geometry import SE, SO, Torus, make_pose, quaternion_to_matrix
 
 # How many numbers a row has in each format. A rotation may follow three more, its translation.
 WIDTHS: dict[str, tuple[int, ...]] = {
@@ -43,21 +42,6 @@ _CHUNK = 1 << 14
 _NO_VALUE = (-999, -9999, -99999, 999, 9999, 99999)  # as instruments mark a missing angle
 
 
-class Converted(NamedTuple):
-    """Points as converted from a file, before they are checked or projected onto `manifold`.
-
-    A point is NaN where its row had missing values or could not be converted. `description` says in
-    words how the numbers were read, and `faults` maps the index of a bad row to the reason.
-    Points that are `exact` were built on the manifold, and need no projection.
-    """
-
-    points: Tensor
-    manifold: geoopt.Manifold
-    description: str
-    faults: dict[int, str] = {}
-    exact: bool = False
-
-
 def _unflatten(values: Tensor, rows: int, order: str | None) -> Tensor:
     """Reshape entries `(n, rows * columns)`, listed by "row" or by "column", to matrices."""
     if order not in ("row", "column"):
@@ -69,7 +53,7 @@ def _unflatten(values: Tensor, rows: int, order: str | None) -> Tensor:
     )
 
 
-def _matrices(values: Tensor, order: str | None) -> Converted:
+def _matrices(values: Tensor, order: str | None) -> Rows:
     """Convert rows of 4 or 9 entries to rotations, and rows of 12 or 16 entries to poses."""
     width = values.shape[-1]
     if width == 16 and order is None:  # where the zeros of the last row tell
@@ -77,10 +61,10 @@ def _matrices(values: Tensor, order: str | None) -> Converted:
         order = None if across == down else "row" if across > down else "column"
     x = _unflatten(values, {4: 2, 9: 3, 12: 3, 16: 4}[width], order)
     x = make_pose(x[..., :3], x[..., 3]) if width == 12 else x
-    return Converted(x, SE(3) if width > 9 else SO(x.shape[-1]), f"matrices, {order} by {order}")
+    return Rows(x, SE(3) if width > 9 else SO(x.shape[-1]), f"matrices, {order} by {order}")
 
 
-def _rotations(values: Tensor, kind: str, order: str | None, tolerance: float) -> Converted:
+def _rotations(values: Tensor, kind: str, order: str | None, tolerance: float) -> Rows:
     """Convert quaternions, rotation vectors or Euler angles (in radians) to matrices `(n, 3, 3)`.
 
     Angles are reduced modulo 10⁶, which leaves any plausible value alone but keeps a huge one from
@@ -98,13 +82,13 @@ def _rotations(values: Tensor, kind: str, order: str | None, tolerance: float) -
             for i in bad.nonzero()[:, 0].tolist()
         }
         x = quaternion_to_matrix(values.masked_fill(bad.unsqueeze(-1), math.nan), order)
-        return Converted(x, SO(3), f"quaternions ({order})", faults)
+        return Rows(x, SO(3), f"quaternions ({order})", faults)
     angles = values.fmod(1e6)
     if kind == "rotvec":
         angle = angles.norm(dim=-1, keepdim=True)
         q = torch.cat([(angle / 2).cos(), angles / 2 * (angle / math.tau).sinc()], -1)
-        return Converted(quaternion_to_matrix(q, "wxyz"), SO(3), "rotation vectors")
-    return Converted(_from_euler(angles, str(order)), SO(3), f"Euler angles ({order})")
+        return Rows(quaternion_to_matrix(q, "wxyz"), SO(3), "rotation vectors")
+    return Rows(_from_euler(angles, str(order)), SO(3), f"Euler angles ({order})")
 
 
 def _from_euler(angles: Tensor, order: str) -> Tensor:
@@ -121,7 +105,7 @@ def _from_euler(angles: Tensor, order: str) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*columns)).permute(2, 1, 0)
 
 
-def _directions(values: Tensor, kind: str) -> Converted:
+def _directions(values: Tensor, kind: str) -> Rows:
     """Convert pairs of angles, in radians, to unit vectors `(n, 3)`; a plane, to its lower pole.
 
     The margins of the range check admit π/2 rounded up to three decimals, and 2π rounded up to two.
@@ -137,41 +121,41 @@ def _directions(values: Tensor, kind: str) -> Converted:
     x = torch.stack([up.cos() * around.cos(), up.cos() * around.sin(), up.sin()], -1)
     cause = f"the {DIRECTIONS[kind].split(' (')[0].replace(' and ', ' or ')} is out of range"
     words = "poles to planes of " * (kind in PLANES) + DIRECTIONS[kind]
-    return Converted(x, geoopt.Sphere(), words, dict.fromkeys(bad.nonzero()[:, 0].tolist(), cause))
+    return Rows(x, geoopt.Sphere(), words, faults_where(bad, cause))
 
 
-def _in_chunks(function: Callable[[Tensor], Converted], values: Tensor) -> Converted:
+def _in_chunks(function: Callable[[Tensor], Rows], values: Tensor) -> Rows:
     """Convert a few rows at a time, so that the temporary arrays stay in the cache."""
-    points, faults = None, {}
-    for start in range(0, len(values), _CHUNK):
+    rows = function(values[:_CHUNK])
+    first, rows.points = rows.points, rows.points.new_empty(len(values), *rows.points.shape[1:])
+    rows.points[:_CHUNK] = first
+    for start in range(_CHUNK, len(values), _CHUNK):
         part = function(values[start : start + _CHUNK])
-        points = (
-            part.points.new_empty(len(values), *part.points.shape[1:]) if points is None else points
-        )
-        points[start : start + _CHUNK] = part.points
-        faults.update({start + row: cause for row, cause in part.faults.items()})
-    return part._replace(points=cast(Tensor, points), faults=faults)
+        rows.points[start : start + _CHUNK] = part.points
+        rows.faults |= {start + row: cause for row, cause in part.faults.items()}
+    return rows
 
 
 def _from_parts(
     values: Tensor, kind: str, order: str | None, unit: str | None, tolerance: float
-) -> Converted:
+) -> Rows:
     """Convert rotations, each after its translation if the rows are wide enough, or directions."""
     translations, values = (values[:, :3], values[:, 3:]) if values.shape[1] > 4 else (None, values)
     values = values.deg2rad() if unit == "degrees" else values
-    found = (
-        _directions(values, kind)
-        if kind in DIRECTIONS
-        else _rotations(values, kind, order, tolerance)
-    )
-    words = found.description + f" in {unit}" * (kind in ANGULAR)
-    found = found._replace(description=words, exact=True)
-    return found if translations is None else with_shifts(found, translations)
+    if kind in DIRECTIONS:
+        rows = _directions(values, kind)
+    else:
+        rows = _rotations(values, kind, order, tolerance)
+    rows.description += f" in {unit}" * (kind in ANGULAR)
+    rows.exact = True
+    if translations is not None:
+        add_translations(rows, translations)
+    return rows
 
 
 def convert(
     values: Tensor, kind: str, order: str | None, unit: str | None, tolerance: float
-) -> Converted:
+) -> Rows:
     """Convert `values` `(n, width)` in the format `kind` to points.
 
     The values are float64, and NaN where missing. Raise `DoubtError` if the width does not suit the
@@ -200,18 +184,14 @@ def convert(
             return _in_chunks(lambda part: _matrices(part, order), values)
         return _matrices(values, order)
     if kind == "frame":
-        return Converted(
-            _unflatten(values, 3, order), geoopt.Stiefel(), f"frames, {order} by {order}"
-        )
+        return Rows(_unflatten(values, 3, order), geoopt.Stiefel(), f"frames, {order} by {order}")
     if kind == "spd":
-        return Converted(
+        return Rows(
             values.view(-1, side, side), geoopt.SymmetricPositiveDefinite(), "symmetric matrices"
         )
     if kind == "vector":
-        return Converted(values, geoopt.Sphere(), "unit vectors")
-    return Converted(
-        values.deg2rad() if unit == "degrees" else values, Torus(), f"angles in {unit}"
-    )
+        return Rows(values, geoopt.Sphere(), "unit vectors")
+    return Rows(values.deg2rad() if unit == "degrees" else values, Torus(), f"angles in {unit}")
 
 
 def _check_axes(order: str | None, angles: Tensor) -> None:
@@ -233,25 +213,13 @@ def _check_axes(order: str | None, angles: Tensor) -> None:
     )
 
 
-def with_shifts(rotations: Converted, translations: Tensor) -> Converted:
-    """Combine rotations with translations `(n, 3)` into poses."""
-    words = f"translations and {rotations.description}"
-    return Converted(make_pose(rotations.points, translations), SE(3), words, *rotations[3:])
+def add_translations(rows: Rows, translations: Tensor) -> None:
+    """Turn rows of rotations into poses, with `translations` `(n, 3)`."""
+    rows.points, rows.manifold = make_pose(rows.points, translations), SE(3)
+    rows.description = f"translations and {rows.description}"
 
 
-def share_on(manifold: geoopt.Manifold, x: Tensor) -> float:
-    """Return the share of the finite points of `x` that are on `manifold`, to within rounding.
-
-    For speed, it looks at no more than 1,000 evenly spaced points.
-    """
-    x = x[:: 1 + len(x) // 1000]
-    x = x[x.isfinite().flatten(1).all(-1)]
-    if len(x) == 0:
-        return 0.0
-    return (killing_fields(manifold).inspect(x)[1] <= rounding_tolerance()).double().mean().item()
-
-
-def stacked(x: Tensor, kind: str | None, order: str | None) -> Converted:
+def stacked(x: Tensor, kind: str | None, order: str | None) -> Rows:
     """Interpret an array `(n, rows, columns)` as points of the space that most of them lie on.
 
     MATLAB's layout `(rows, columns, n)` is recognised for rotations and poses if n is above 4; with
@@ -265,18 +233,15 @@ def stacked(x: Tensor, kind: str | None, order: str | None) -> Converted:
     rows, columns = x.shape[1:]
     if (rows, columns) == (3, 4):
         x, rows = make_pose(x[..., :3], x[..., 3]), 4
-    spaces: list[tuple[str, geoopt.Manifold]] = [("frame", geoopt.Stiefel())] * (rows > columns > 0)
-    if rows == columns > 1:
-        groups = [SE(3), SO(4)] if rows == 4 else [SO(rows), *([SE(rows - 1)] if rows > 2 else [])]
-        spaces = [
-            *(("matrix", group) for group in groups),
-            ("spd", geoopt.SymmetricPositiveDefinite()),
-        ]
-    spaces = [space for space in spaces if kind in (None, space[0])]
+    spaces: list[geoopt.Manifold] = []
+    if rows > columns > 0 and kind in (None, "frame"):
+        spaces = [geoopt.Stiefel()]
+    if rows == columns > 1 and kind in (None, "matrix"):
+        spaces = [SE(3), SO(4)] if rows == 4 else [SO(rows), *([SE(rows - 1)] if rows > 2 else [])]
+    if rows == columns > 1 and kind in (None, "spd"):
+        spaces.append(geoopt.SymmetricPositiveDefinite())
     if not spaces:
         raise DoubtError(
             f"matrices of shape {rows} x {columns} are not points of {kind or 'a known space'}"
         )
-    return Converted(
-        x, max((space for _, space in spaces), key=lambda space: share_on(space, x)), "matrices"
-    )
+    return Rows(x, max(spaces, key=lambda space: share_on(space, x)), "matrices")

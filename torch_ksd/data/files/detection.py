@@ -2,8 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
 from itertools import chain
 from typing import cast
 
@@ -12,26 +10,31 @@ from torch import Tensor
 
 from torch_ksd.data.files.cells import names_no_angle, unit_of
 from torch_ksd.data.files.clocks import clock_of, table_times
-from torch_ksd.data.files.compass import with_compass
+from torch_ksd.data.files.compass import mark_hemispheres, mark_sides
 from torch_ksd.data.files.conversions import ANGULAR, convert
 from torch_ksd.data.files.evidence import from_numbers, mostly_unit
 from torch_ksd.data.files.formats import NAMED
 from torch_ksd.data.files.layouts import Layout, candidates, rivals, translations
-from torch_ksd.data.files.rows import Options, Peek, Rows, Source
+from torch_ksd.data.files.rows import Options, Rows, Source, faults_where
 from torch_ksd.data.files.text import DoubtError
 
+_W_FIRST = re.compile(r"w\W*q?x\W*q?y\W*q?z|(scalar|real|w)\W*(part\W*)?first", re.IGNORECASE)
+_UNIT_IN_WORDS = re.compile(r"(?im)^.*\bangles (are )?(given )?in (deg|rad).*")
 
-def _from_header(header: list[str], options: Options, peek: Peek) -> Layout | None:
+
+def _from_header(source: Source, options: Options) -> Layout | None:
     """Return the one layout that the column names suggest, or None; several raise `DoubtError`.
 
     Columns named as a position are put before a rotation's, to make a pose. A layout of ten or more
     columns is a 3 × 4 or 4 × 4 matrix, which has its translation already.
     """
+    header = [source.names[i] for i in source.chosen]
 
     def plausible(layout: Layout) -> bool:
+        columns = [source.chosen[i] for i in layout.columns]
         if layout.format == "dipdir":  # whose first column may hold compass letters instead
-            return not peek(layout.columns[:1]).isnan().all()
-        return layout.format not in ("vector", "quaternion") or mostly_unit(peek(layout.columns))
+            return not source.peek(columns[:1]).isnan().all()
+        return layout.format not in ("vector", "quaternion") or mostly_unit(source.peek(columns))
 
     tiers = [
         [each for each in tier if options.format in (None, each.format)]
@@ -69,23 +72,17 @@ def _warn_if_renamed(header: list[str], stated: str) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def _choose_layout(source: Source, chosen: list[int], options: Options) -> str | Layout:
-    """Return a named format, or a layout whose columns are positions in `chosen`."""
-
-    def peek(columns: Sequence[int]) -> Tensor:
-        return source.peek([chosen[i] for i in columns])
-
-    named, header = (
-        options.format in NAMED,
-        [(source.header or [""] * source.width)[i] for i in chosen],
-    )
-    own = NAMED[source.named].layout_in(source.names) if source.named else None
-    if source.named and own and options.format in (None, source.named, own.format):
+def _choose_layout(source: Source, options: Options) -> str | Layout:
+    """Return a named format, or a layout whose columns are positions in `source.chosen`."""
+    table, chosen = source.table, source.chosen
+    named, header = options.format in NAMED, [source.names[i] for i in chosen]
+    own = NAMED[table.format].layout_in(source.names) if table.format else None
+    if table.format and own and options.format in (None, table.format, own.format):
         if options.columns is None and (options.format != own.format or len(own.columns) == 3):
-            return source.named
+            return table.format
         if sorted(chosen) == sorted(own.columns):
             return own._replace(columns=[chosen.index(i) for i in own.columns])
-    layout = _from_header(header, replace(options, format=None) if named else options, peek)
+    layout = _from_header(source, options._replace(format=None) if named else options)
     whole = options.columns is None or (layout and len(set(layout.columns)) == len(chosen))
     if layout is not None and whole and (not named or layout.order):  # names outrank positions
         return layout
@@ -94,14 +91,11 @@ def _choose_layout(source: Source, chosen: list[int], options: Options) -> str |
         return Layout(options.format, list(range(len(chosen))))
     if options.format is not None and NAMED[options.format].layout is not None:
         return options.format
-    if (
-        options.columns is None
-        and (others := list(filter(names_no_angle, header)))
-        and len(chosen) == 1
-    ):
-        raise DoubtError(f'{others[0]} is no angle; if it is one, pass format="angles"')
-    doubted = source.doubted or any(name.strip() and not name.isdecimal() for name in header)
-    return from_numbers(source.peek(chosen), source.spaced, doubted, options.order)
+    if options.columns is None and len(chosen) == 1 and names_no_angle(header[0]):
+        raise DoubtError(f'{header[0]} is no angle; if it is one, pass format="angles"')
+    worded = any(name.strip() and not name.isdecimal() for name in header)
+    doubted = worded or bool(_W_FIRST.search(table.titles))
+    return from_numbers(source.peek(chosen), table.delimiter in " \t", doubted, options.order)
 
 
 def _ordering(
@@ -164,14 +158,13 @@ def _with_translation(values: Tensor, order: str | None) -> Tensor:
 
 def _resolved(source: Source, options: Options) -> tuple[Layout, list[int], list[int], str | None]:
     """Return the layout, its columns in the table, those of the time, and any named format."""
-    header, clock = source.header, clock_of(source)
-    chosen = source.chosen or [i for i in range(source.width) if header is None or header[i]]
-    layout, name = _choose_layout(source, chosen, options), source.named
+    chosen, clock = source.chosen, clock_of(source)
+    layout, name = _choose_layout(source, options), source.table.format
     if isinstance(layout, str):
         name, entry = layout, NAMED[layout]
         layout = cast(Layout, entry.layout_in(source.names))
         if entry.marker is not None:
-            chosen = list(range(source.width))
+            chosen = list(range(len(source.names)))
         elif len(chosen) != (entry.width or max(len(chosen), 8)):
             needed = entry.width or "8 or more"
             raise DoubtError(f'format="{name}" takes {needed} columns, not {len(chosen)}')
@@ -191,31 +184,41 @@ def table_rows(source: Source, options: Options) -> Rows:
     entry = NAMED.get(name or "")
     columns, order = _ordering(layout, columns, options, entry is not None)
     kind, names = "matrix" if layout.format == "pose" else layout.format, source.names
-    stated = [layout.unit or "", source.unit or "", *(names[i] for i in columns)]
+    said = _UNIT_IN_WORDS.search(source.table.titles)
+    in_titles = source.table.unit or (said[0] if said else "")
+    stated = [layout.unit or "", in_titles, *(names[i] for i in columns)]
     unit = _unit(stated, options.unit) if kind in ANGULAR else None
-    values, faults = source.read(columns, clock)
+    values, unread = source.read(columns, clock)
     values, stamps = values[:, : len(columns)], values[:, len(columns) :]
     values = _with_translation(values, order) if layout.format == "pose" else values
-    converted = convert(values, kind, order, unit, options.tolerance)
-    converted = with_compass(converted, kind, values, columns, source, options.format is not None)
-    words, fixed = f"{name} ".upper() * bool(name) + converted.description, entry and entry.layout
-    used = tuple(names[i] for i in dict.fromkeys(columns) if names[i])
-    if source.header is not None and not fixed:
+    rows = convert(values, kind, order, unit, options.tolerance)
+    if kind == "latlon":
+        mark_hemispheres(rows, values, columns, source)
+    if kind == "strikedip":
+        mark_sides(rows, values[:, 0], source, options.format is not None)
+    words, fixed = f"{name} ".upper() * bool(name) + rows.description, entry and entry.layout
+    rows.format, rows.lines, rows.unread = name if name and fixed else kind, source.lines, unread
+    rows.names = tuple(names[i] for i in dict.fromkeys(columns) if names[i])
+    if source.table.header is not None and not fixed:
         words = words.replace(" (wxyz)", "") if layout.order else words
-        words += ", from " + ", ".join(used)
+        words += ", from " + ", ".join(rows.names)
         others = [] if options.columns else rivals(names, layout._replace(columns=columns))
         shown = [", ".join(names[i] for i in each) for each in others]
         words += f" (not {'; '.join(shown[:3] + ['...'] * (len(shown) > 3))})" * bool(shown)
-    times, fault = table_times(
+    times, rows.time_fault = table_times(
         source, clock, stamps, entry.time_unit if entry else None, options.time_unit
     )
-    converted = converted._replace(description=words + f" (no times: {fault})" * bool(fault))
-    return Rows(
-        converted,
-        name if name and fixed else kind,
-        source.lines,
-        faults,
-        times,
-        time_fault=fault,
-        names=used,
-    )
+    rows.beside = {} if times is None else {"times": times}
+    rows.description = words + f" (no times: {rows.time_fault})" * bool(rows.time_fault)
+    if source.counts is not None:
+        _add_counts(rows, source, source.counts)
+    return rows
+
+
+def _add_counts(rows: Rows, source: Source, column: int) -> None:
+    values, unread = source.read([column], [])
+    counts = values[:, 0]
+    whole = (counts >= 0) & (counts < 2**53) & (counts == counts.round())
+    cause = f"its count in {source.table.name(column)} is no whole number of at least 0"
+    rows.unread = faults_where(~whole, cause) | unread | rows.unread
+    rows.beside["counts"] = counts.where(whole, 0).long()

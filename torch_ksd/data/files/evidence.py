@@ -1,15 +1,28 @@
-"""What the numbers of a table show of its format, when no names do. The rest is asked."""
+"""What the numbers of a table show of its format and unit, when no names do. The rest is asked."""
 
+import math
 from contextlib import suppress
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.conversions import share_on
+from torch_ksd._utils import rounding_tolerance
 from torch_ksd.data.files.layouts import Layout
 from torch_ksd.data.files.text import DoubtError
-from torch_ksd.geometry import SO
+from torch_ksd.geometry import SO, killing_fields
+
+
+def share_on(manifold: geoopt.Manifold, x: Tensor) -> float:
+    """Return the share of the finite points of `x` that are on `manifold`, to within rounding.
+
+    For speed, it looks at no more than 1,000 evenly spaced points.
+    """
+    x = x[:: 1 + len(x) // 1000]
+    x = x[x.isfinite().flatten(1).all(-1)]
+    if len(x) == 0:
+        return 0.0
+    return (killing_fields(manifold).inspect(x)[1] <= rounding_tolerance()).double().mean().item()
 
 
 def mostly_unit(values: Tensor) -> bool:
@@ -105,3 +118,50 @@ def from_numbers(values: Tensor, spaced: bool, doubted: bool, order: str | None)
         length = values[:, :8][:, -4:].norm(dim=-1).nanmedian()
         doubt += f" (where a quaternion would stand, the length is {length:.3g}, not 1)"
     raise DoubtError(f"{doubt}: pass format= {choices}")
+
+
+def _comes_near(values: Tensor, end: float) -> bool:
+    """Return whether three or more values lie within 0.05π of `end`, and one within 0.1.
+
+    Asking for three keeps a stray value from deciding. 0.1 is less than π − 3, so angles in degrees
+    that stay within ±3 do not pass for radians that reach ±π.
+    """
+    gaps = (values - end).abs()
+    return int((gaps < 0.05 * math.pi).sum()) >= 3 and gaps.min().item() < 0.1
+
+
+def guess_unit(angles: Tensor, kind: str, spherical: bool) -> str:
+    """Infer "degrees" or "radians" from the range of `angles` `(n, width)`, or raise `DoubtError`.
+
+    The angles are degrees if the 95th percentile of their sizes, which ignores a few outliers, is
+    at most 360 and too large for radians: above 2π for `spherical` ones, and above 20 (about three
+    turns) for other angles, which need not be wrapped. A single angle that grows smoothly past a
+    turn is not taken for degrees, as it may be unwrapped radians.
+
+    The angles are radians if they fill one turn, up to both its ends and not beyond, or are
+    rotation vectors no longer than 2π. Small angles could be either. The slack of 0.01 allows for
+    limits that were rounded to two decimals.
+    """
+    values = angles[:: 1 + len(angles) // 200_000]  # which is evidence enough, and saves time
+    values = values[values.isfinite().all(-1)]
+    values = values.norm(dim=-1) if kind == "rotvec" else values
+    if values.numel() == 0:
+        return "radians"
+    low, high, slack = values.min().item(), values.max().item(), 0.01
+    turn = math.tau + slack
+    largest = values.abs().flatten().kthvalue(1 + int(0.95 * (values.numel() - 1))).values.item()
+    columns = values.view(len(values), -1)
+    wide, jumpy = ((each.abs() > turn) for each in (columns, columns.diff(dim=0)))
+    unwrapped = not (spherical or jumpy.any() or wide.any(0).sum() > 1)
+    if (turn if spherical else 20) < largest <= 360 + slack and not unwrapped:
+        return "degrees"
+    for start in (-math.pi, 0.0):
+        inside = start - slack <= low and high <= start + turn
+        if inside and _comes_near(values, start) and _comes_near(values, start + math.tau):
+            return "radians"
+    if kind == "rotvec" and largest <= turn:  # as they are by definition
+        return "radians"
+    raise DoubtError(
+        f"the angles, from {low:.3g} to {high:.3g}, could be degrees or radians: pass "
+        'unit="degrees" or unit="radians"'
+    )

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from torch_ksd.data.files.cells import split, unit_of
 from torch_ksd.data.files.layouts import Layout
-from torch_ksd.data.files.lines import Lines
-from torch_ksd.data.files.table_files import find_table, has_names
+from torch_ksd.data.files.lines import Lines, read_lines
+from torch_ksd.data.files.table_files import find_table, has_names, require_rows
 from torch_ksd.data.files.tables import Table, position
 from torch_ksd.data.files.text import DoubtError
 
@@ -67,8 +67,7 @@ def _matching(lines: Lines, pattern: str) -> NDArray[np.bool_]:
 
 
 def _spaced(path: Path, rows: Lines, names: list[str]) -> Table:
-    if len(rows) == 0:
-        raise ValueError(f"{path} has a header but no rows")
+    require_rows(path, rows)
     return Table(path, names, len(names), " ", rows)
 
 
@@ -95,9 +94,10 @@ def _colmap(path: Path, lines: Lines) -> Table:
     """After each image comes a line of its points, in threes. It may be empty or absent."""
     rows = lines.take(lines.with_data())
     names = _as_commented("image_id qw qx qy qz tx ty tz camera_id image", lines)
-    points = [len(line.split()) % 3 == 0 and not re.search("[a-df-zA-DF-Z]", line) for line in rows]
+    threes = (len(line.split()) % 3 == 0 and not re.search("[a-df-zA-DF-Z]", line) for line in rows)
+    points = np.fromiter(threes, bool)
     follows = np.diff(rows.numbers, prepend=-1) == 1
-    is_points = np.array(points, bool) & follows & ~np.roll(np.array(points, bool), 1)
+    is_points = points & follows & ~np.roll(points, 1)
     return replace(_spaced(path, rows.take(~is_points), names), ends_in_words=True)
 
 
@@ -110,12 +110,12 @@ def _ctf(path: Path, lines: Lines) -> Table:
     """A map of several slices, which has a column Z, is in degrees or radians by its writer."""
     first = _matching(lines.take(slice(_HEAD)), r"(?i).*\bEuler1\b").argmax()
     table = find_table(path, lines.take(slice(first, None)), has_names(["Euler1"]))
-    return table if position(table.header or [], "Z") else replace(table, unit="degrees")
+    return table if table.find("Z") else replace(table, unit="degrees")
 
 
 def _values(table: Table, name: str) -> NDArray[np.float64]:
     """The column of this name as `(n, 1)`, or `(n, 0)` if the table has none."""
-    columns = position(table.header or [], name)
+    columns = table.find(name)
     return table.numbers([], columns)[0] if columns else np.zeros((len(table.rows), 0))
 
 
@@ -173,7 +173,7 @@ def _star_loops(path: Path, lines: Lines) -> list[tuple[str, Table]]:
     return found
 
 
-def star_table(path: Path, lines: Lines, key: str | None = None) -> Table:
+def _star(path: Path, lines: Lines, key: str | None) -> Table:
     """The one loop that holds particles' angles, or else the last; `key` names a block."""
     blocks = _star_loops(path, lines)
     if not blocks:
@@ -191,12 +191,10 @@ def _opensim(path: Path, lines: Lines) -> Table:
     end = int(_matching(lines.take(slice(_HEAD)), r"(?i)\s*endheader").argmax())
     rows, titles = lines.take(slice(end + 1, None)), "\n".join(lines.strings(0, end))
     rows = rows.take(rows.with_data())
-    if len(rows) < 2:
-        raise ValueError(f"{path} has a header but no rows")
+    body = rows.take(slice(1, None))
+    require_rows(path, body)
     names = rows[0].strip().split("\t" if "\t" in rows[0] else None)
-    table = Table(
-        path, names, len(names), "\t" if "\t" in rows[1] else " ", rows.take(slice(1, None)), titles
-    )
+    table = Table(path, names, len(names), "\t" if "\t" in body[0] else " ", body, titles)
     if flag := re.search(r"(?im)^\s*inDegrees\s*=\s*(yes|no)", titles):
         table = replace(table, unit="degrees" if flag[1].lower() == "yes" else "radians")
     quaternions = re.search(r"(?i)DataType\s*=\s*Quaternion", titles)
@@ -274,7 +272,7 @@ NAMED = {
         "RELION's rot, tilt and psi (ZYZ) in degrees; particle to reference. `key` chooses among "
         "several blocks of particles",
         "RELION documentation, conventions",
-        r"(?ims)^ *data_.*^ *loop_", star_table,
+        r"(?ims)^ *data_.*^ *loop_",
     ),
     "opensim": Format(
         "The line `endheader` of a `.sto` file",
@@ -285,7 +283,31 @@ NAMED = {
 }  # fmt: skip
 
 
-def recognised(lines: Lines) -> str | None:
-    """Return the name of the format whose marker stands in the first lines, if any does."""
+def open_table(
+    path: Path,
+    is_header: Callable[[list[str]], bool],
+    stated: str | None = None,
+    key: str | None = None,
+    tag: str = "",
+) -> tuple[Table, Lines]:
+    """Return a file's table, cut as the format whose marker it has says, and all its lines.
+
+    `stated` is the caller's format, and `tag` the first cell of the rows that the caller wants.
+    """
+    lines, key = read_lines(path, key)
     head = "\n".join(lines.strings(0, _HEAD))
-    return next((name for name, f in NAMED.items() if f.marker and re.search(f.marker, head)), None)
+    marked = (name for name, f in NAMED.items() if f.marker and re.search(f.marker, head))
+    name = next(marked, "ang" if path.suffix.lower() == ".ang" else None)
+    if stated in NAMED and NAMED[stated].marker is not None:
+        if name not in (None, stated):
+            raise DoubtError(f'it has the marks of {name}, which contradict format="{stated}"')
+        name = stated
+    if name == "star":
+        return replace(_star(path, lines, key), format=name), lines
+    if key is not None:
+        raise DoubtError("key is for arrays, workbooks and STAR blocks; a table takes columns=")
+    if name == "g2o" and tag not in ("", "VERTEX_SE3:QUAT"):  # records of another kind
+        lines, name = lines.take([line.split()[:1] == [tag] for line in lines]), None
+    cut = NAMED[name].table if name else None
+    table = cut(path, lines) if cut else find_table(path, lines, is_header).with_vectors()
+    return replace(table, format=name), lines

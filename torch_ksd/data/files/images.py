@@ -13,21 +13,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".ppm", ".pgm", ".gif")
 
 _TAG = ExifTags.Base
-_UPRIGHT = {  # what turns the stored pixels upright, for each value of the EXIF tag
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # as Pillow turns 8-bit colour to grey
 
 
@@ -51,7 +42,11 @@ def open_image(
             turn = None if upright else {6: 8, 8: 6}.get(turned or 1, turned)
         else:
             turn = stored.getexif().get(_TAG.Orientation) if upright else None
-        return [plane.transpose(_UPRIGHT[turn]) if turn in _UPRIGHT else plane for plane in planes]
+        for plane in planes:
+            plane.info.clear()  # or Pillow would read the file's own tags again
+            plane.getexif()[_TAG.Orientation] = turn
+            ImageOps.exif_transpose(plane, in_place=True)
+        return planes
     except Image.UnidentifiedImageError:
         cause = "Pillow does not know its format, or its type of pixel, such as floats in colour"
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:

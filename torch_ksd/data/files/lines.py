@@ -71,9 +71,8 @@ class Lines:
         """`holds_data` of each line. Most are settled by a letter or digit near their start."""
         view, found = np.frombuffer(self.data, np.uint8), np.zeros(len(self), bool)
         plain, padding = np.zeros((2, 256), bool)
-        plain[[*b"+-.", *(i for i in range(128) if chr(i).isalnum())]] = padding[[*b' \t,;|"']] = (
-            True
-        )
+        plain[[*b"+-.", *(i for i in range(128) if chr(i).isalnum())]] = True
+        padding[[*b' \t,;|"']] = True
         rows = np.flatnonzero(self.ends > self.starts)
         for depth in range(24):
             rows = rows[self.starts[rows] + depth < self.ends[rows]]
@@ -103,11 +102,8 @@ def read_lines(path: Path, key: str | None = None) -> tuple[Lines, str | None]:
 def _with_quoted_breaks(lines: Lines) -> Lines:
     """Join the lines from an opening quote to its closing one, unless that would swallow rows."""
     counts = np.diff(np.searchsorted(_positions(lines.data, b'"'), lines.ends), prepend=0)
-    odd, keep, ends = (
-        np.flatnonzero(counts % 2).tolist(),
-        np.ones(len(lines), bool),
-        lines.ends.copy(),
-    )
+    odd = np.flatnonzero(counts % 2).tolist()
+    keep, ends = np.ones(len(lines), bool), lines.ends.copy()
     for first, last in pairwise(odd):
         if (
             keep[first]

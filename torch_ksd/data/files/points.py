@@ -1,12 +1,9 @@
 """`read_points`, which reads points on a manifold from a file and detects its format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import torch
-
-from torch_ksd._utils import rounding_tolerance
+from torch_ksd._utils import check_choice, rounding_tolerance
 from torch_ksd.data.files import arrays
 from torch_ksd.data.files.clocks import SECONDS
 from torch_ksd.data.files.conversions import WIDTHS
@@ -16,8 +13,6 @@ from torch_ksd.data.files.sources import array_rows, text_rows
 from torch_ksd.data.files.tables import Column
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.data.files.validation import Points, validated
-
-FORMATS = (*NAMED, *WIDTHS)
 
 
 def read_points(
@@ -67,39 +62,25 @@ def read_points(
         time_unit: Of the time stamps: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"`, `"h"` or `"days"`.
     """
     path = Path(path)
-    if format not in (None, *FORMATS):
-        raise ValueError(f"format must be one of {', '.join(FORMATS)}; got {format!r}")
-    if unit not in (None, "degrees", "radians"):
-        raise ValueError(f'unit must be "degrees" or "radians", got {unit!r}')
-    if time_unit not in (None, *SECONDS):
-        raise ValueError(f"time_unit must be one of {', '.join(SECONDS)}; got {time_unit!r}")
+    check_choice("format", format, (*NAMED, *WIDTHS, None))
+    check_choice("unit", unit, ("degrees", "radians", None))
+    check_choice("time_unit", time_unit, (*SECONDS, None))
     if isinstance(columns, str) or (
         columns is not None and not 0 < len(set(columns)) == len(columns)
     ):
         raise ValueError(f"columns must be a list of distinct names or positions, got {columns!r}")
     if tolerance is not None and not 0 < tolerance <= 0.3:
         raise ValueError(f"tolerance must be above 0 and at most 0.3, got {tolerance}")
+    slack = tolerance or rounding_tolerance()
     options = Options(
-        format,
-        columns,
-        order,
-        unit,
-        key,
-        where or {},
-        tolerance or rounding_tolerance(),
-        counts,
-        time_unit,
+        format, columns, order, unit, key, where or {}, ignore, slack, counts, time_unit
     )
     try:
-        if path.suffix.lower() in arrays.SUFFIXES:
-            rows, dtype = array_rows(path, options, ignore)
-        else:
-            rows, dtype = text_rows(path, options, ignore), torch.float64
+        rows = (array_rows if path.suffix.lower() in arrays.SUFFIXES else text_rows)(path, options)
     except DoubtError as error:
         raise ValueError(f"{path}: {error}") from None
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply") from None
-    if counts is not None and rows.counts is None:
+    if counts is not None and "counts" not in rows.beside:
         raise ValueError(f"{path}: counts is for plain tables, not for BOP files or matrices")
-    found = validated(rows, path, skip_invalid, tolerance)
-    return replace(found, points=found.points.to(dtype))
+    return validated(rows, path, skip_invalid, tolerance)

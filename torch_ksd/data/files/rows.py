@@ -1,49 +1,54 @@
 """What detection takes and gives: a table, the caller's options, and rows of unchecked points."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import geoopt
+import torch
 from torch import Tensor
 
-from torch_ksd.data.files.conversions import Converted
-from torch_ksd.data.files.tables import Column
-
-Reader = Callable[[Sequence[int], Sequence[int]], tuple[Tensor, dict[int, str]]]
-"""Reads columns of points, then of time stamps, and returns their numbers and the rows' faults."""
-Peek = Callable[[Sequence[int]], Tensor]
-"""Reads a sample of the rows of some columns, with NaN for every cell that is not a number."""
+from torch_ksd.data.files.tables import Column, Table
 
 
 class Source(NamedTuple):
-    """A text table or a two-dimensional array, behind one interface for detection.
+    """A table as detection sees it.
 
-    `chosen` lists the columns that the caller named, if any, and `lines` numbers the rows. `text`
-    gives a column's cells, `named` the format whose marker the file has, and `spaced` and `doubted`
-    are as for `from_numbers`. `unit` is the unit of angles that the text above the table states,
-    and `label` the name of an array.
+    Attributes:
+        table: The text, or only the header if the numbers are in `array`.
+        names: Of the columns; empty where one has none, or is hidden from detection.
+        chosen: The columns that may hold the points.
+        counts: The column of counts, if the caller named one.
+        array: The numbers `(rows, columns)` of a file that is not text.
+        label: That array's name.
     """
 
-    header: list[str] | None
-    width: int
-    chosen: list[int] | None
-    read: Reader
-    peek: Peek
-    lines: Tensor
-    text: Callable[[int], list[str]] | None = None
-    named: str | None = None
-    spaced: bool = True
-    doubted: bool = False
-    unit: str | None = None
-    label: str = ""
+    table: Table
+    names: list[str]
+    chosen: list[int]
+    counts: int | None
+    array: Tensor | None
+    label: str
 
     @property
-    def names(self) -> list[str]:
-        return self.header or [""] * self.width
+    def lines(self) -> Tensor:
+        if self.array is not None:
+            return torch.arange(len(self.array))
+        return torch.from_numpy(self.table.lines)
+
+    def read(self, columns: list[int], lenient: Sequence[int]) -> tuple[Tensor, dict[int, str]]:
+        """The numbers and the rows' faults, as `Table.numbers` gives them."""
+        if self.array is not None:
+            return self.array[:, [*columns, *lenient]], {}
+        values, faults = self.table.numbers(columns, lenient)
+        return torch.from_numpy(values), faults
+
+    def peek(self, columns: list[int]) -> Tensor:
+        """Some columns, with NaN for what is no number. Of a text, 1,000 rows spread over it."""
+        return self._replace(table=self.table.subsample(1000)).read([], columns)[0]
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """The arguments of `read_points` that detection and conversion need."""
 
     format: str | None
@@ -52,27 +57,42 @@ class Options:
     unit: str | None
     key: str | None
     where: Mapping[Column, object]
+    ignore: Sequence[str]
     tolerance: float
-    counts: Column | None = None
-    time_unit: str | None = None
+    counts: Column | None
+    time_unit: str | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Rows:
-    """Every row of a file as a point, valid or not, with any time stamps, ids, scores and counts.
+    """Every row of a file as a point, before it is checked or projected onto `manifold`.
 
-    `faults` maps the index of an unreadable row to the reason. `lines` holds the rows' numbers for
-    messages, which call each one a "line" or an "item", as `counted_as` says.
+    Each step of reading adds what it learns. The fields that `Points` also has mean the same.
+
+    Attributes:
+        points: NaN where a row had missing values or could not be converted.
+        faults: Why a row's numbers are no point, by its index.
+        exact: Whether the points were built on the manifold, and need no projection.
+        unread: Why a row's cells could not be read, by its index.
+        beside: Any `times`, `ids`, `scores` and `counts`.
+        dtype: What the points are to be returned in.
     """
 
-    converted: Converted
-    format: str
-    lines: Tensor
+    points: Tensor
+    manifold: geoopt.Manifold
+    description: str
     faults: dict[int, str] = field(default_factory=dict)
-    times: Tensor | None = None
-    ids: Tensor | None = None
-    scores: Tensor | None = None
-    counts: Tensor | None = None
+    exact: bool = False
+    format: str = ""
+    lines: Tensor = field(init=False)
+    unread: dict[int, str] = field(default_factory=dict)
+    beside: dict[str, Tensor] = field(default_factory=dict)
     counted_as: str = "line"
     time_fault: str | None = None
     names: tuple[str, ...] = ()
+    dtype: torch.dtype = torch.float64
+
+
+def faults_where(bad: Tensor, cause: str) -> dict[int, str]:
+    """The one `cause` for the index of each row that is `bad`."""
+    return dict.fromkeys(bad.nonzero()[:, 0].tolist(), cause)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from torch_ksd.data.files import arrays
-from torch_ksd.data.files.formats import NAMED
-from torch_ksd.data.files.rows import Options
-from torch_ksd.data.files.sources import open_table, suggests_points
+from torch_ksd.data.files.formats import open_table
+from torch_ksd.data.files.sources import suggests_points
 from torch_ksd.data.files.table_files import has_names
 from torch_ksd.data.files.tables import Table
 from torch_ksd.data.files.validation import Points
@@ -34,9 +33,8 @@ class SideColumns:
         if path.suffix.lower() in arrays.SUFFIXES:
             self._arrays = _columns(arrays.load(path)) if found.ids is None else {}
             return
-        named = found.format if found.format in NAMED else None
-        options = Options(named, None, None, None, key, {}, 0.0)
-        table = open_table(path, has_names(wanted) if wanted else suggests_points, options)[0]
+        is_header = has_names(wanted) if wanted else suggests_points
+        table = open_table(path, is_header, found.format, key)[0]
         self.table = table.select(np.isin(table.lines, found.lines.numpy()))
 
     @property
@@ -44,10 +42,8 @@ class SideColumns:
         if self.table is None:  # an entry about the whole file, such as its title, is no column
             count = len(self.found.points) + self.found.skipped
             return [name for name, values in self._arrays.items() if _length(values) == count]
-        return [
-            (self.table.header or [""] * self.table.width)[i] or str(i)
-            for i in range(self.table.width)
-        ]
+        header = self.table.header or [""] * self.table.width
+        return [name or str(i) for i, name in enumerate(header[: self.table.width])]
 
     def __getitem__(self, name: str) -> np.ndarray:
         found, path = self.found, self.path
@@ -75,8 +71,7 @@ def _length(values: Any) -> int:
 
 def _columns(content: Any) -> dict[str, Any]:
     if isinstance(content, list) and all(isinstance(row, dict) for row in content):
-        names = dict.fromkeys(name for row in content for name in row)
-        return {name: [row.get(name, "") for row in content] for name in names}
+        return arrays.by_field(content, "")
     if not isinstance(content, dict):
         return {}
     if all(isinstance(row, dict) for row in content.values()):

@@ -88,10 +88,9 @@ def symmetry_of(entry: dict[str, Any], place: str) -> Symmetry:
 
 
 def _numbers(value: Any, count: int, name: str) -> Tensor:
-    found = arrays.as_tensor(value)
-    if found is None or found.numel() != count or not found.isfinite().all():
+    if (found := arrays.finite_numbers(value, count)) is None:
         raise ValueError(f"{name} must hold {count} numbers, got {value!r:.60}")
-    return found.flatten()
+    return found
 
 
 def _symmetry(entry: dict[str, Any]) -> Symmetry:

@@ -9,7 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_ksd.data.files.cells import bare_key, is_number, number, split, unit_of, vector_in
+from torch_ksd.data.files.cells import (
+    bare_key,
+    is_number,
+    is_numeric,
+    number,
+    split,
+    unit_of,
+    vector_in,
+)
 from torch_ksd.data.files.lines import Lines, holds_data
 from torch_ksd.data.files.tables import Column, Table, position
 
@@ -69,7 +77,7 @@ def _by_structure(lines: list[str], path: Path) -> tuple[int, str, list[str] | N
         delimiter = "," if any("," in line for _, line in body if not is_number(line)) else ";"
     widths = Counter(len(split(line, delimiter)) for line in typical)
     cut = [split(line, delimiter) for _, line in body]
-    counts = [sum(is_number(cell) or bool(vector_in(cell)) for cell in cells) for cells in cut]
+    counts = [sum(map(is_numeric, cells)) for cells in cut]
     if max(counts) == 0:
         raise ValueError(f"{path} holds no rows of numbers")
     for (start, line), count in zip(body, counts, strict=True):
@@ -137,9 +145,8 @@ def _by_header(
             if any(len(split(row, found)) in (len(names), _filled(names)) for row in following):
                 return index + 1, found, names
         # A comment of another width is prose, unless it warns that TUM's order does not hold.
-        if (holds_data(line) and any(delimiter in row for row in following)) or _W_FIRST.search(
-            line
-        ):
+        delimited = any(delimiter in row for row in following)
+        if (holds_data(line) and delimited) or _W_FIRST.search(line):
             return index + 1, delimiter, names
     return None
 
@@ -189,6 +196,11 @@ def _looks_like_data(line: str, delimiter: str) -> bool:
     return holds_data(line) and count > 2 and 2 * count > len(cells)
 
 
+def require_rows(path: Path, rows: Lines) -> None:
+    if len(rows) == 0:
+        raise ValueError(f"{path} has a header but no rows")
+
+
 def find_table(path: Path, lines: Lines, is_header: Callable[[list[str]], bool]) -> Table:
     """Find the delimiter, the header and the rows among the `lines` of a file.
 
@@ -214,9 +226,7 @@ def find_table(path: Path, lines: Lines, is_header: Callable[[list[str]], bool])
         grouped = len(above) == len(header) and header[0] == ""
         if len(rows) > 0 and _is_second_header(second := _names(rows[0], delimiter), header):
             header, rows = _with_second_row(header, second), rows.take(slice(1, None))
-        header = _with_groups(
-            header, [line for line in head[: start - 1] if line.strip()], delimiter
-        )
+        header = _with_groups(header, list(filter(str.strip, head[: start - 1])), delimiter)
         # Below two rows of names, pandas writes that of its index on a row of its own.
         if (
             grouped
@@ -224,8 +234,7 @@ def find_table(path: Path, lines: Lines, is_header: Callable[[list[str]], bool])
             and re.fullmatch(rf"[A-Za-z_ ]+{re.escape(delimiter)}+", rows[0])
         ):
             header, rows = [split(rows[0], delimiter)[0], *header[1:]], rows.take(slice(1, None))
-    if len(rows) == 0:
-        raise ValueError(f"{path} has a header but no rows")
+    require_rows(path, rows)
     widths = Counter(
         len(split(row.rstrip(delimiter + " "), delimiter)) for row in rows.strings(0, 999)
     )
@@ -241,7 +250,7 @@ def check_comments(table: Table, lines: Lines) -> None:
     """
 
     def numeric(cells: list[str]) -> list[bool]:
-        return [is_number(cell) or bool(vector_in(cell)) for cell in cells]
+        return list(map(is_numeric, cells))
 
     comments, delimiter = lines.take(~lines.with_data()), table.delimiter
     comments = comments.take(

@@ -61,6 +61,8 @@ class Table:
     """Whether the last cell is the rest of the line, whatever delimiters that holds."""
     unit: str | None = None
     """Of the angles, if the file's format states it."""
+    format: str | None = None
+    """The named format whose marker the file has."""
 
     @property
     def lines(self) -> NDArray[np.int64]:
@@ -88,9 +90,12 @@ class Table:
     def name(self, column: int) -> str:
         return (self.header and self.header[column]) or f"column {column}"
 
+    def find(self, name: str) -> list[int]:
+        return position(self.header or [], name)
+
     def index(self, column: Column) -> int:
         """Return the position of a column given by its name, or by its position from 0."""
-        found = position(self.header or [], column) if isinstance(column, str) else []
+        found = self.find(column) if isinstance(column, str) else []
         if len(found) > 1:
             raise ValueError(f"{self.path}: two columns are named {column}")
         if not found and str(column).isdecimal() and int(column) < self.width:
@@ -145,10 +150,8 @@ class Table:
         if self.vectors or stop == len(self.rows):
             return None
         kinds = [(str(i), "f8" if i in columns else "U1") for i in range(self.width)]
-        delimiter, rows = (
-            None if self.delimiter == " " else self.delimiter,
-            self.rows.strings(start, stop),
-        )
+        delimiter = None if self.delimiter == " " else self.delimiter
+        rows = self.rows.strings(start, stop)
         try:
             found = np.loadtxt(rows, kinds, None, delimiter, ndmin=1, quotechar='"')
         except ValueError:

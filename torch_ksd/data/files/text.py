@@ -1,6 +1,8 @@
 """Reading files up to a size limit, and decoding text whose encoding is not known."""
 
 import codecs
+import io
+import zipfile
 from pathlib import Path
 
 MAX_BYTES = 1 << 30  # files are read whole, so a limit keeps a wrong one from exhausting memory
@@ -23,6 +25,11 @@ def read_bytes(path: Path) -> bytes:
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB")
     return path.read_bytes()
+
+
+def check_unpacked_size(raw: bytes) -> None:
+    if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > MAX_BYTES:
+        raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES >> 20} MiB")
 
 
 def decode(raw: bytes, path: Path) -> str:

@@ -72,8 +72,8 @@ def _tolerance_from_precision(defects: Tensor) -> float:
 
 def _cause(rows: Rows, row: int, defect: float, tolerance: float) -> str:
     """Return the reason why one row is invalid, for an error message."""
-    x, fields = rows.converted.points[row], killing_fields(rows.converted.manifold)
-    if fault := (rows.converted.faults | rows.faults).get(row):
+    x, fields = rows.points[row], killing_fields(rows.manifold)
+    if fault := (rows.faults | rows.unread).get(row):
         return fault
     if not x.isfinite().all():
         return "a value is missing"
@@ -85,7 +85,7 @@ def _cause(rows: Rows, row: int, defect: float, tolerance: float) -> str:
 def _advice(rows: Rows, bad: Tensor) -> str:
     """Return the end of an error message: which rows are invalid, and how to skip them."""
     if bad.all():
-        return f"No row is valid as {rows.converted.description}"
+        return f"No row is valid as {rows.description}"
     places = rows.lines[bad].tolist()
     shown = ", ".join(map(str, places[:6])) + ", ..." * (len(places) > 6)
     return (
@@ -100,43 +100,39 @@ def validated(rows: Rows, path: Path, skip_invalid: bool, tolerance: float | Non
     The projection of matrices is a truncated series that roughly cubes the defect, so one to four
     rounds take any allowed defect down to float64 rounding.
     """
-    x, manifold, description, faults, exact = rows.converted
-    fields = killing_fields(manifold)
+    x, fields = rows.points, killing_fields(rows.manifold)
     missing = torch.cat([~part.flatten(1).sum(1).mul(0).eq(0) for part in x.split(_CHUNK)])
-    defects = x.new_zeros(()).expand(len(x)) if exact else x.new_zeros(len(x))
-    for part, gaps, own in zip(*(t.split(_CHUNK) for t in (x, missing, defects)), strict=True):
-        if not exact:
-            own.copy_(fields.inspect(fields.fill_missing(part, ~gaps))[1])
+    defects = x.new_zeros(()).expand(len(x))
+    if not rows.exact:
+        parts = map(fields.fill_missing, x.split(_CHUNK), (~missing).split(_CHUNK))
+        defects = torch.cat([fields.inspect(part)[1] for part in parts])
     if tolerance is None:
         strict = rows.format in ("matrix", "kitti", "frame")
         tolerance = _tolerance_from_precision(defects[~missing]) if strict else rounding_tolerance()
     bad = missing | ~(defects <= tolerance)
-    bad[[*faults, *rows.faults]] = True
+    bad[[*rows.faults, *rows.unread]] = True
     if bad.all() or (bad.any() and not skip_invalid):
         row = int(bad.nonzero()[0])
         cause = _cause(rows, row, defects[row].item(), tolerance)
         raise ValueError(
             f"{path}, {rows.counted_as} {rows.lines[row]}: {cause}. {_advice(rows, bad)}"
         )
-    points, left = (
-        x[~bad] if bad.any() else x.contiguous(),
-        0 if exact else defects[~bad].max().item(),
-    )
-    for _ in range(0 if exact else 1 + (left > 1e-6) + (left > 1e-2) * 2):
-        for part in points.split(_CHUNK):
-            part.copy_(fields.inspect(part)[0])
-    lines, skipped = rows.lines[~bad] if bad.any() else rows.lines, rows.lines[bad]
-    extras = {name: getattr(rows, name) for name in ("times", "ids", "scores", "counts")}
-    kept = {name: column[~bad] for name, column in extras.items() if column is not None}
+    kept = ~bad if bad.any() else slice(None)  # a slice makes no copy
+    points = x[kept].contiguous()
+    if not rows.exact:
+        left = defects[kept].max().item()
+        for _ in range(1 + (left > 1e-6) + (left > 1e-2) * 2):
+            for part in points.split(_CHUNK):
+                part.copy_(fields.inspect(part)[0])
     return Points(
-        points,
-        manifold,
-        skipped,
-        lines,
+        points.to(rows.dtype),
+        rows.manifold,
+        rows.lines[bad],
+        rows.lines[kept],
         rows.format,
-        description,
+        rows.description,
         counted_as=rows.counted_as,
         time_fault=rows.time_fault,
         names=rows.names,
-        **kept,
+        **{name: column[~bad] for name, column in rows.beside.items()},
     )

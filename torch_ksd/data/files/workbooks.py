@@ -2,12 +2,11 @@
 
 import io
 import warnings
-import zipfile
 from datetime import date, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from torch_ksd.data.files.text import MAX_BYTES
+from torch_ksd.data.files.text import check_unpacked_size
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # the container of .xls files, and of those with a password
 
@@ -27,13 +26,11 @@ def _cell(value: Any) -> str:
 def _sheets(raw: bytes) -> dict[str, str]:
     import openpyxl  # which is slow to load
 
-    if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > MAX_BYTES:
-        raise ValueError(f"unpacked, it is larger than the limit of {MAX_BYTES >> 20} MiB")
+    check_unpacked_size(raw)
     texts = {}
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-        for sheet in openpyxl.load_workbook(
-            io.BytesIO(raw), read_only=True, data_only=True
-        ).worksheets:
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        for sheet in book.worksheets:
             sheet.reset_dimensions()  # as some programs state them wrongly
             rows = [list(map(_cell, row)) for row in sheet.iter_rows(values_only=True)]
             width = max((i + 1 for row in rows for i, cell in enumerate(row) if cell), default=0)

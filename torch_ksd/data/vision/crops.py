@@ -8,6 +8,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torch_ksd._utils import block_diagonal, identity_like
 from torch_ksd.data.vision.camera import rays_through
 from torch_ksd.geometry import hat, make_pose, split_pose
 
@@ -93,7 +94,7 @@ class Crop(NamedTuple):
         if covariance.shape[-1] == 3:
             return covariance
         back = (self.rotation / self._shrinking().unsqueeze(-2)).to(covariance)
-        both = pad(back, (3, 0, 3, 0)) + pad(torch.eye(3).to(back), (0, 3, 0, 3))
+        both = block_diagonal(identity_like(back), back)
         return both @ covariance @ both.mT
 
     def _mapped(self, labels: Tensor, turn: Tensor, linear: Tensor) -> Tensor:
