@@ -3,8 +3,8 @@
 from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 
 # isort: split
+from torch_ksd.data.files.bop.symmetries import read_symmetries
 from torch_ksd.data.files.points import read_points
-from torch_ksd.data.files.symmetries import read_symmetries
 from torch_ksd.data.files.validation import Points
 from torch_ksd.data.vision.camera import Camera
 from torch_ksd.distributions import (

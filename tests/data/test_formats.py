@@ -38,7 +38,7 @@ from tests.data.test_read_points import (
     text,
 )
 from tests.helpers import ROOT
-from torch_ksd.data.files.formats import NAMED
+from torch_ksd.data.files.tables.formats import NAMED
 from torch_ksd.lightning import PoseTableDataModule
 
 

@@ -11,9 +11,9 @@ from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
 from torch_ksd._utils import check_choice
-from torch_ksd.data.files.bop_folder import Instances, Selection, read_split, scenes_in
+from torch_ksd.data.files.bop.folder import Instances, Selection, read_split, scenes_in
+from torch_ksd.data.files.bop.symmetries import models_info_in, object_entries, symmetry_of
 from torch_ksd.data.files.images import as_pixels, open_image
-from torch_ksd.data.files.symmetries import models_info_in, object_entries, symmetry_of
 from torch_ksd.data.vision.augmentation import Augmentation, turn_about_z
 from torch_ksd.data.vision.crops import Crop
 from torch_ksd.lightning.image_loading import ImageDataModule

@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import BasePredictionWriter
 from torch import Tensor
 
 from torch_ksd._utils import from_all_processes, has_float64, on_cpu, save_whole
-from torch_ksd.data.files.bop_folder import write_results
+from torch_ksd.data.files.bop.folder import write_results
 from torch_ksd.inference.gof.calibration import judge_residuals, residuals
 from torch_ksd.inference.gof.resampling import FEWEST_POINTS
 from torch_ksd.lightning.batches import Reservoir, counted_once, evaluation_loaders, unpack

@@ -30,7 +30,7 @@ from torch_ksd._utils import (
     without,
 )
 from torch_ksd.data.files.arrays import TEXT_SUFFIXES
-from torch_ksd.data.files.symmetries import usable_symmetries
+from torch_ksd.data.files.bop.symmetries import usable_symmetries
 from torch_ksd.distributions import Density, MatrixFisher
 from torch_ksd.geometry import SymmetryLike, killing_fields
 from torch_ksd.nn.calibration import Calibration

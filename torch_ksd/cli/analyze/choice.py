@@ -10,7 +10,7 @@ import geoopt
 from torch import Tensor
 
 from torch_ksd._utils import is_built_in
-from torch_ksd.data.files.cells import key
+from torch_ksd.data.files.tables.cells import key
 from torch_ksd.distributions import Family, known_families, manifold_of
 from torch_ksd.geometry import SE, SO, killing_fields, split_pose
 

@@ -21,8 +21,8 @@ from torch_ksd.cli.analyze.inputs import Input, read_inputs
 from torch_ksd.cli.analyze.matching import pair_rows
 from torch_ksd.cli.analyze.report import as_text, summary
 from torch_ksd.cli.analyze.study import Study, study
-from torch_ksd.data.files.conversions import PLANES
-from torch_ksd.data.files.symmetries import read_symmetries
+from torch_ksd.data.files.bop.symmetries import read_symmetries
+from torch_ksd.data.files.meaning.conversions import PLANES
 from torch_ksd.geometry import SE, SO
 from torch_ksd.inference.estimation.fit import IdentificationError
 from torch_ksd.stein.counts import repeated_rows

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.cells import is_number, key, number
 from torch_ksd.data.files.side_columns import SideColumns
+from torch_ksd.data.files.tables.cells import is_number, key, number
 from torch_ksd.data.files.validation import Points
 
 # What a column may identify, and the names that it goes by.

@@ -9,7 +9,7 @@ from torch_ksd._utils import unit
 from torch_ksd.cli.analyze.directions import DOWNWARD
 from torch_ksd.cli.analyze.faults import distances
 from torch_ksd.cli.analyze.study import Study
-from torch_ksd.data.files.conversions import PLANES
+from torch_ksd.data.files.meaning.conversions import PLANES
 from torch_ksd.plots.diagnostics import draw_null, draw_tails
 from torch_ksd.plots.distributions import DATA, MODEL, draw_distribution
 from torch_ksd.plots.nets import draw_cone, draw_net

@@ -13,8 +13,8 @@ import torch
 import yaml
 from torch import Tensor
 
-from torch_ksd.data.files.cells import number
-from torch_ksd.data.files.layouts import candidates, coordinates, names_translations
+from torch_ksd.data.files.tables.cells import number
+from torch_ksd.data.files.tables.layouts import candidates, coordinates, names_translations
 from torch_ksd.data.files.text import check_unpacked_size, decode, read_bytes
 
 TEXT_SUFFIXES = (".json", ".yml", ".yaml")

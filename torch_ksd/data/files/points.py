@@ -5,12 +5,12 @@ from pathlib import Path
 
 from torch_ksd._utils import check_choice, rounding_tolerance
 from torch_ksd.data.files import arrays
-from torch_ksd.data.files.clocks import SECONDS
-from torch_ksd.data.files.conversions import WIDTHS
-from torch_ksd.data.files.formats import NAMED
+from torch_ksd.data.files.meaning.clocks import SECONDS
+from torch_ksd.data.files.meaning.conversions import WIDTHS
 from torch_ksd.data.files.rows import Options
 from torch_ksd.data.files.sources import array_rows, text_rows
-from torch_ksd.data.files.tables import Column
+from torch_ksd.data.files.tables.formats import NAMED
+from torch_ksd.data.files.tables.table import Column
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.data.files.validation import Points, validated
 

@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.tables import Column, Table
+from torch_ksd.data.files.tables.table import Column, Table
 
 
 class Source(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torch_ksd.data.files import arrays
-from torch_ksd.data.files.formats import open_table
 from torch_ksd.data.files.sources import suggests_points
-from torch_ksd.data.files.table_files import has_names
-from torch_ksd.data.files.tables import Table
+from torch_ksd.data.files.tables.finding import has_names
+from torch_ksd.data.files.tables.formats import open_table
+from torch_ksd.data.files.tables.table import Table
 from torch_ksd.data.files.validation import Points
 
 

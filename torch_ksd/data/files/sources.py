@@ -7,16 +7,17 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files import arrays, bop
-from torch_ksd.data.files.cells import is_number, is_numeric, unit_of, vector_in
-from torch_ksd.data.files.conversions import add_translations, stacked
-from torch_ksd.data.files.detection import table_rows
-from torch_ksd.data.files.formats import NAMED, open_table
-from torch_ksd.data.files.layouts import candidates
-from torch_ksd.data.files.lines import Lines
+from torch_ksd.data.files import arrays
+from torch_ksd.data.files.bop import poses as bop
+from torch_ksd.data.files.meaning.conversions import add_translations, stacked
+from torch_ksd.data.files.meaning.detection import table_rows
 from torch_ksd.data.files.rows import Options, Rows, Source, faults_where
-from torch_ksd.data.files.table_files import check_comments, check_one_table, has_names
-from torch_ksd.data.files.tables import Table
+from torch_ksd.data.files.tables.cells import is_number, is_numeric, unit_of, vector_in
+from torch_ksd.data.files.tables.finding import check_comments, check_one_table, has_names
+from torch_ksd.data.files.tables.formats import NAMED, open_table
+from torch_ksd.data.files.tables.layouts import candidates
+from torch_ksd.data.files.tables.lines import Lines
+from torch_ksd.data.files.tables.table import Table
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.geometry import killing_fields
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ksd.data.files.cells import split, unit_of
-from torch_ksd.data.files.layouts import Layout
-from torch_ksd.data.files.lines import Lines, read_lines
-from torch_ksd.data.files.table_files import find_table, has_names, require_rows
-from torch_ksd.data.files.tables import Table, position
+from torch_ksd.data.files.tables.cells import split, unit_of
+from torch_ksd.data.files.tables.finding import find_table, has_names, require_rows
+from torch_ksd.data.files.tables.layouts import Layout
+from torch_ksd.data.files.tables.lines import Lines, read_lines
+from torch_ksd.data.files.tables.table import Table, position
 from torch_ksd.data.files.text import DoubtError
 
 _HEAD = 200  # lines that are searched for a format's marks, which leaves room for many phases
@@ -32,7 +32,7 @@ class Format(NamedTuple):
         convention: What its numbers mean, in words.
         source: Where that is laid down.
         marker: A regular expression that finds the signature in a file's first lines. A format with
-            none has no header, and `evidence.py` recognises it by its numbers.
+            none has no header, and is recognised by its numbers.
         table: Cuts the file's lines into a table, and names its columns.
         layout: How the points are read, unless their columns' names tell.
         columns: The names of the layout's columns in that table, if it has no fixed positions.

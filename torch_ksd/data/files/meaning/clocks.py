@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.cells import bare_key, key
 from torch_ksd.data.files.rows import Source
+from torch_ksd.data.files.tables.cells import bare_key, key
 from torch_ksd.data.files.text import DoubtError
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}

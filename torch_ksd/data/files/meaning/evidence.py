@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import rounding_tolerance
-from torch_ksd.data.files.layouts import Layout
+from torch_ksd.data.files.tables.layouts import Layout
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.geometry import SO, killing_fields
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import written_whole
-from torch_ksd.data.files import arrays, bop
-from torch_ksd.data.files.bop_boxes import Boxes
+from torch_ksd.data.files import arrays
+from torch_ksd.data.files.bop.boxes import Boxes
+from torch_ksd.data.files.bop.poses import scene_rows
 from torch_ksd.data.files.images import SUFFIXES
 from torch_ksd.data.files.text import decode, read_bytes
 from torch_ksd.data.files.validation import validated
@@ -119,7 +120,7 @@ def _read_scene(
     for (image, place), use in zip(places, used, strict=True):
         truth[image][place] = truth[image][place] if use else _UNUSED
     content = {str(image): entries for image, entries in truth.items()}
-    found = validated(bop.scene_rows(content, scene.truth), scene.truth, False, None)
+    found = validated(scene_rows(content, scene.truth), scene.truth, False, None)
     ids = torch.as_tensor(found.ids).clone()
     ids[:, 0] = int(scene.folder.name)  # the folder may be a link to one of another name
     cameras, info = _by_image(scene.cameras), _by_image(scene.info) if scene.info.exists() else None

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_ksd.data.files.cells import (
+from torch_ksd.data.files.tables.cells import (
     bare_key,
     is_number,
     is_numeric,
@@ -18,8 +18,8 @@ from torch_ksd.data.files.cells import (
     unit_of,
     vector_in,
 )
-from torch_ksd.data.files.lines import Lines, holds_data
-from torch_ksd.data.files.tables import Column, Table, position
+from torch_ksd.data.files.tables.lines import Lines, holds_data
+from torch_ksd.data.files.tables.table import Column, Table, position
 
 _DELIMITERS = "\t;|, "
 _ONLY_DIGITS = re.compile(r"[-+\d\s.,;|eE]*\d[-+\d\s.,;|eE]*")

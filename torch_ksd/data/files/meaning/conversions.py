@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.evidence import guess_unit, share_on
+from torch_ksd.data.files.meaning.evidence import guess_unit, share_on
 from torch_ksd.data.files.rows import Rows, faults_where
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.geometry import SE, SO, Torus, make_pose, quaternion_to_matrix

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ksd.data.files.cells import (
+from torch_ksd.data.files.tables.cells import (
     bare_key,
     is_grouped,
     is_number,
@@ -20,8 +20,8 @@ from torch_ksd.data.files.cells import (
     split,
     vector_in,
 )
-from torch_ksd.data.files.layouts import coordinates
-from torch_ksd.data.files.lines import CHUNK, Lines
+from torch_ksd.data.files.tables.layouts import coordinates
+from torch_ksd.data.files.tables.lines import CHUNK, Lines
 
 Column = str | int
 _SUMMARY = re.compile(r"\W*(totals?|sum|mean|average|median|sd|std|stdev|min|max)\b[^\d]*$", re.I)

@@ -8,14 +8,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.cells import names_no_angle, unit_of
-from torch_ksd.data.files.clocks import clock_of, table_times
-from torch_ksd.data.files.compass import mark_hemispheres, mark_sides
-from torch_ksd.data.files.conversions import ANGULAR, convert
-from torch_ksd.data.files.evidence import from_numbers, mostly_unit
-from torch_ksd.data.files.formats import NAMED
-from torch_ksd.data.files.layouts import Layout, candidates, rivals, translations
+from torch_ksd.data.files.meaning.clocks import clock_of, table_times
+from torch_ksd.data.files.meaning.compass import mark_hemispheres, mark_sides
+from torch_ksd.data.files.meaning.conversions import ANGULAR, convert
+from torch_ksd.data.files.meaning.evidence import from_numbers, mostly_unit
 from torch_ksd.data.files.rows import Options, Rows, Source, faults_where
+from torch_ksd.data.files.tables.cells import names_no_angle, unit_of
+from torch_ksd.data.files.tables.formats import NAMED
+from torch_ksd.data.files.tables.layouts import Layout, candidates, rivals, translations
 from torch_ksd.data.files.text import DoubtError
 
 _W_FIRST = re.compile(r"w\W*q?x\W*q?y\W*q?z|(scalar|real|w)\W*(part\W*)?first", re.IGNORECASE)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ksd.data.files.cells import is_number, split
+from torch_ksd.data.files.tables.cells import is_number, split
+from torch_ksd.data.files.tables.workbooks import is_workbook, sheet_as_text
 from torch_ksd.data.files.text import decode, read_bytes
-from torch_ksd.data.files.workbooks import is_workbook, sheet_as_text
 
 CHUNK = 1 << 15  # lines that are strings at one time
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#{5,}\s*[,;\t]\s*[-\d])")

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_ksd.data.files.arrays import as_tensor
-from torch_ksd.data.files.cells import number
 from torch_ksd.data.files.rows import Options, Rows, faults_where
-from torch_ksd.data.files.tables import Table
+from torch_ksd.data.files.tables.cells import number
+from torch_ksd.data.files.tables.table import Table
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.geometry import SE, make_pose
 

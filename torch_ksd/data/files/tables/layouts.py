@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, product
 from typing import NamedTuple
 
-from torch_ksd.data.files.cells import bare_key, component_key, key, unit_of, words_of
+from torch_ksd.data.files.tables.cells import bare_key, component_key, key, unit_of, words_of
 
 
 class Layout(NamedTuple):

@@ -8,9 +8,9 @@ from PIL import Image
 from torch import Tensor
 
 from torch_ksd.data.files import arrays
+from torch_ksd.data.files.bop.symmetries import models_info_in, object_entries
 from torch_ksd.data.files.images import open_image
 from torch_ksd.data.files.meshes import read_mesh
-from torch_ksd.data.files.symmetries import models_info_in, object_entries
 from torch_ksd.data.vision.camera import pixels_of
 
 _HIDDEN = [-1.0] * 4  # BOP's box for an object that cannot be seen
