@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from torch_ksd._utils import check_choice, rounding_tolerance
+from torch_ksd._utils import rounding_tolerance
 from torch_ksd.data.files import arrays
 from torch_ksd.data.files.meaning.clocks import SECONDS
 from torch_ksd.data.files.meaning.conversions import WIDTHS
@@ -62,9 +62,12 @@ def read_points(
         time_unit: Of the time stamps: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"`, `"h"` or `"days"`.
     """
     path = Path(path)
-    check_choice("format", format, (*NAMED, *WIDTHS, None))
-    check_choice("unit", unit, ("degrees", "radians", None))
-    check_choice("time_unit", time_unit, (*SECONDS, None))
+    if format not in (None, *NAMED, *WIDTHS):
+        raise ValueError(f"format must be one of {', '.join([*NAMED, *WIDTHS])}; got {format!r}")
+    if unit not in (None, "degrees", "radians"):
+        raise ValueError(f'unit must be "degrees" or "radians", got {unit!r}')
+    if time_unit not in (None, *SECONDS):
+        raise ValueError(f"time_unit must be one of {', '.join(SECONDS)}; got {time_unit!r}")
     if isinstance(columns, str) or (
         columns is not None and not 0 < len(set(columns)) == len(columns)
     ):
