@@ -1,23 +1,18 @@
 """`read_points`, which reads points on a manifold from a file and detects its format."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-
-import torch
 
 from torch_ksd._utils import rounding_tolerance
 from torch_ksd.data.files import arrays
-from torch_ksd.data.files.clocks import SECONDS
-from torch_ksd.data.files.conversions import WIDTHS
-from torch_ksd.data.files.formats import NAMED
+from torch_ksd.data.files.meaning.clocks import SECONDS
+from torch_ksd.data.files.meaning.conversions import WIDTHS
 from torch_ksd.data.files.rows import Options
 from torch_ksd.data.files.sources import array_rows, text_rows
-from torch_ksd.data.files.tables import Column
+from torch_ksd.data.files.tables.formats import NAMED
+from torch_ksd.data.files.tables.table import Column
 from torch_ksd.data.files.text import DoubtError
 from torch_ksd.data.files.validation import Points, validated
-
-FORMATS = (*NAMED, *WIDTHS)
 
 
 def read_points(
@@ -67,8 +62,8 @@ def read_points(
         time_unit: Of the time stamps: `"s"`, `"ms"`, `"us"`, `"ns"`, `"min"`, `"h"` or `"days"`.
     """
     path = Path(path)
-    if format not in (None, *FORMATS):
-        raise ValueError(f"format must be one of {', '.join(FORMATS)}; got {format!r}")
+    if format not in (None, *NAMED, *WIDTHS):
+        raise ValueError(f"format must be one of {', '.join([*NAMED, *WIDTHS])}; got {format!r}")
     if unit not in (None, "degrees", "radians"):
         raise ValueError(f'unit must be "degrees" or "radians", got {unit!r}')
     if time_unit not in (None, *SECONDS):
@@ -79,27 +74,16 @@ def read_points(
         raise ValueError(f"columns must be a list of distinct names or positions, got {columns!r}")
     if tolerance is not None and not 0 < tolerance <= 0.3:
         raise ValueError(f"tolerance must be above 0 and at most 0.3, got {tolerance}")
+    slack = tolerance or rounding_tolerance()
     options = Options(
-        format,
-        columns,
-        order,
-        unit,
-        key,
-        where or {},
-        tolerance or rounding_tolerance(),
-        counts,
-        time_unit,
+        format, columns, order, unit, key, where or {}, ignore, slack, counts, time_unit
     )
     try:
-        if path.suffix.lower() in arrays.SUFFIXES:
-            rows, dtype = array_rows(path, options, ignore)
-        else:
-            rows, dtype = text_rows(path, options, ignore), torch.float64
+        rows = (array_rows if path.suffix.lower() in arrays.SUFFIXES else text_rows)(path, options)
     except DoubtError as error:
         raise ValueError(f"{path}: {error}") from None
     except RecursionError:
         raise ValueError(f"{path} is nested too deeply") from None
-    if counts is not None and rows.counts is None:
+    if counts is not None and "counts" not in rows.beside:
         raise ValueError(f"{path}: counts is for plain tables, not for BOP files or matrices")
-    found = validated(rows, path, skip_invalid, tolerance)
-    return replace(found, points=found.points.to(dtype))
+    return validated(rows, path, skip_invalid, tolerance)

@@ -8,6 +8,8 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torch_ksd._utils import block_diagonal, identity_like
+from torch_ksd.data.vision.camera import rays_through
 from torch_ksd.geometry import hat, make_pose, split_pose
 
 
@@ -34,7 +36,7 @@ class Crop(NamedTuple):
     """
 
     K: Tensor
-    """The real camera's intrinsics, `(..., 3, 3)`."""
+    """The real camera's intrinsics, `(..., 3, 3)`, with the axes and pixels of `Camera`."""
     rotation: Tensor
     """From the virtual camera's frame to the real one's, `(..., 3, 3)`."""
     focal: Tensor
@@ -53,7 +55,7 @@ class Crop(NamedTuple):
             raise ValueError("a box is x, y, width and height in pixels, and the last two exceed 0")
         corners = box.new_tensor([[0.5, 0.5], [0, 0], [0, 1], [1, 0], [1, 1]])  # the middle first
         pixels = box[..., None, :2] - 0.5 + corners * box[..., None, 2:]  # integers are centres
-        rays = pad(pixels, (0, 1), value=1.0) @ torch.linalg.inv(K).mT
+        rays = rays_through(pixels, K)
         rotation = _looking_along(rays[..., 0, :])
         seen = rays @ rotation
         reach = (seen[..., :2] / seen[..., 2:]).abs().amax((-2, -1))
@@ -92,7 +94,7 @@ class Crop(NamedTuple):
         if covariance.shape[-1] == 3:
             return covariance
         back = (self.rotation / self._shrinking().unsqueeze(-2)).to(covariance)
-        both = pad(back, (3, 0, 3, 0)) + pad(torch.eye(3).to(back), (0, 3, 0, 3))
+        both = block_diagonal(identity_like(back), back)
         return both @ covariance @ both.mT
 
     def _mapped(self, labels: Tensor, turn: Tensor, linear: Tensor) -> Tensor:
