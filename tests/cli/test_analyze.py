@@ -20,6 +20,7 @@ from tests.helpers import SIGMAS, diag, rotations
 from torch_ksd.cli import main
 from torch_ksd.cli.analyze import errors as comparison
 from torch_ksd.cli.analyze import matching
+from torch_ksd.distributions.parametric import named_parameters
 
 
 def errors_against(estimate, truth, relative, max_gap):
@@ -42,7 +43,7 @@ def test_a_sample_gives_its_parameters_a_verdict_and_a_picture(name, capsys):
     assert (report["family"], report["n"]) == (type(p).__name__, 200)
     assert report["test"]["pvalue"] > 0.001
     (fit,) = report["components"]
-    for key, value in tk.densities.parametric.named_parameters(p).items():
+    for key, value in named_parameters(p).items():
         gap = (torch.tensor(fit["parameters"][key]) - value).abs()
         assert (gap < SIGMAS * torch.tensor(fit["standard_errors"][key])).all()
     assert imread("new/x.png").std() > 0.05
@@ -170,7 +171,7 @@ def test_a_damaged_file_never_ends_in_a_traceback(tmp_path, capsys, name, place,
 
 def test_analysis_loads_neither_lightning_nor_matplotlib():
     np.save("x.npy", rotations(30))
-    code = "from torch_ksd.cli import *; main(['analyze', 'x.npy']); print(*sys.modules)"
+    code = "import sys, torch_ksd.cli as c; c.main(['analyze', 'x.npy']); print(*sys.modules)"
     printed = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     )

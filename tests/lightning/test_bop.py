@@ -14,6 +14,7 @@ from tests.cli.test_analyze import analyze
 from tests.cli.test_cli import _work_in, fit  # noqa: F401
 from tests.helpers import diag, rotations, turn, value_and_gradient
 from torch_ksd.cli import main
+from torch_ksd.data.files.bop_folder import write_results
 from torch_ksd.lightning import BOPDataModule, PoseModule
 
 pytestmark = pytest.mark.filterwarnings(
@@ -155,9 +156,7 @@ def test_analysis_compares_with_the_nearest_copy(root, capsys):
     truth = root / "test/000002/scene_gt.json"
     found = tk.read_points(truth)
     noise = tk.make_pose(tk.MatrixFisher(diag(900, 900, 900)).sample(12), torch.randn(12, 3))
-    tk.files.bop_folder.write_results(
-        Path("e.csv"), found.ids, equivalents(found.points) @ noise, torch.ones(12)
-    )
+    write_results(Path("e.csv"), found.ids, equivalents(found.points) @ noise, torch.ones(12))
     report = analyze(
         capsys,
         "e.csv",
