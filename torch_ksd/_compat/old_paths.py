@@ -16,6 +16,7 @@ _OLD_MODULES = """
     data.cells data.conversions data.depth data.detection data.imu data.keypoints data.layouts
     data.points data.rows data.shapes data.sifting data.sources data.table_files data.tables
     data.text lightning.commands lightning.demo stein.adaptive stein.blocks
+    lightning.calibration lightning.image_loading plots.modes plots.nets plots.poses
 """.split()  # noqa: SIM905
 _RENAMED = {"FamilyHead": "CallableHead"}
 

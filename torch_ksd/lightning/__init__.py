@@ -4,8 +4,12 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 
 # isort: split
 from torch_ksd.lightning.bop import BOPDataModule
-from torch_ksd.lightning.calibration import CalibrationFit
-from torch_ksd.lightning.callbacks import CalibrationCheck, PredictionWriter, Threads
+from torch_ksd.lightning.callbacks import (
+    CalibrationCheck,
+    CalibrationFit,
+    PredictionWriter,
+    Threads,
+)
 from torch_ksd.lightning.datamodules import (
     DepthDataModule,
     IMUDataModule,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 from torch.utils.data import DistributedSampler
 
-from torch_ksd._utils import from_all_processes, pad_right
+from torch_ksd._utils import from_all_processes, has_float64, pad_right
 from torch_ksd.nn.loss import KSDLoss
 
 
@@ -18,6 +18,16 @@ class Batch(NamedTuple):
     target: Tensor
     weight: Tensor | None = None
     object_id: Tensor | None = None
+
+
+def batch_shape(loss: KSDLoss, target: Tensor) -> torch.Size:
+    """The leading axes of `target`, along which each item has one label or one set of them."""
+    return target.shape[: target.dim() - loss.head.fields.point_ndim - loss.on_sets]
+
+
+def with_float64(device: torch.device) -> torch.device:
+    """The `device`, or the CPU if it has no float64."""
+    return device if has_float64(device) else torch.device("cpu")
 
 
 def evaluation_loaders(trainer: pl.Trainer) -> list[Any]:
@@ -63,8 +73,7 @@ def unpack(batch: Any, loss: KSDLoss, loader: Any = None, place: int = 0) -> Bat
             f"object_id), or a dict with those keys; got {got}"
         )
     if loader is not None and isinstance(found.target, Tensor):
-        axes = found.target.dim() - loss.head.fields.point_ndim - loss.on_sets
-        rows = torch.ones(found.target.shape[:axes], device=found.target.device)
+        rows = torch.ones(batch_shape(loss, found.target), device=found.target.device)
         found = found._replace(weight=counted_once(found.weight, rows, loader, place))
     return found._replace(object_id=None) if loss.symmetry is None else found
 

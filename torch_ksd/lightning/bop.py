@@ -16,8 +16,8 @@ from torch_ksd.data.files.images import as_pixels, open_image
 from torch_ksd.data.files.symmetries import models_info_in, object_entries, symmetry_of
 from torch_ksd.data.vision.augmentation import Augmentation, turn_about_z
 from torch_ksd.data.vision.crops import Crop
-from torch_ksd.lightning.image_loading import ImageDataModule
-from torch_ksd.lightning.splits import SPLITS, by_fractions, warn_of_absent
+from torch_ksd.lightning.images import ImageDataModule
+from torch_ksd.lightning.splits import SPLITS, by_fractions, rows_by_split
 
 
 def models_info(root: Path) -> Path | None:
@@ -122,8 +122,7 @@ class BOPDataModule(ImageDataModule):
         sensor: str | None = None,
         white: float | None = None,
     ) -> None:
-        super().__init__(batch_size)
-        self._set_up_images(image_size, channels, num_workers, normalize, augment, white)
+        super().__init__(batch_size, image_size, channels, num_workers, normalize, augment, white)
         check_choice("labels", labels, ("poses", "rotations"))
         check_choice("box", box, ("bbox_obj", "bbox_visib"))
         if not (0 < padding < 10 and 0 <= min_visibility <= 1):
@@ -152,11 +151,11 @@ class BOPDataModule(ImageDataModule):
             places.append(by_fractions(images, val, test, False, 0, own.ids[:, 2]).clamp_min(first))
             found.append((*own, centres))
         self.ids, poses, boxes, K, centres = map(torch.cat, zip(*found, strict=True))
-        for i, split in enumerate(SPLITS[:2] if rows.fault else SPLITS):
-            rows[split] = (torch.cat(places) == i).nonzero()[:, 0]
         if absent := set(objects or ()) - set(self.ids[:, 2].tolist()):
             raise ValueError(f"{self.root} has no visible instance of object {min(absent)}")
-        warn_of_absent(self.ids[:, 2], rows["train"], "train")
+        rows.update(rows_by_split(torch.cat(places), self.ids[:, 2]))
+        if rows.fault:
+            del rows["test"]
         self.labels = poses if labels == "poses" else poses[:, :3, :3]
         self.crops = Crop.around(boxes, K, padding, centres)
         sizes = ", ".join(f"{len(own):,} to {split}" for split, own in rows.items())

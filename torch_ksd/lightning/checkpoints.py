@@ -95,13 +95,15 @@ class RestorableModule(pl.LightningModule):
         # A plugin of true half precision rounds every number of a batch, before any hook sees it.
         plugin: Any = strategy.precision_plugin
         if plugin.precision in ("16-true", "bf16-true"):
-            plugin.convert_input = partial(self._convert, type(plugin).convert_input, plugin)
+            plugin.convert_input = partial(
+                self._convert, partial(type(plugin).convert_input, plugin)
+            )
 
     def teardown(self, stage: str) -> None:
         vars(self.trainer.precision_plugin).pop("convert_input", None)
 
-    def _convert(self, convert: Callable[[Any, Any], Any], plugin: Any, batch: Any) -> Any:
-        """The batch with `convert(plugin, part)` of those parts that a network reads."""
+    def _convert(self, convert: Callable[[Any], Any], batch: Any) -> Any:
+        """The batch with `convert` applied to those parts that a network reads."""
         return batch
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
 
 from torch_ksd import data
 from torch_ksd._utils import check_choice
@@ -27,6 +27,8 @@ class _Rows(TensorDataset):
 class InMemoryDataModule(pl.LightningDataModule):
     """Builds each split on first use. Prediction runs on the test split."""
 
+    num_workers = 0
+
     def __init__(self, batch_size: int) -> None:
         super().__init__()
         self.batch_size = batch_size
@@ -42,10 +44,16 @@ class InMemoryDataModule(pl.LightningDataModule):
             self._built[split] = self._build(split)
         return self._built[split]
 
+    def _dataset(self, split: str) -> Dataset:
+        return _Rows(*self.tensors(split))
+
     def _loader(self, split: str) -> DataLoader:
-        rows = _Rows(*self.tensors(split))
         return DataLoader(
-            rows, batch_size=self.batch_size, shuffle=split == "train", collate_fn=self._collate
+            self._dataset(split),
+            batch_size=self.batch_size,
+            shuffle=split == "train",
+            num_workers=self.num_workers,
+            collate_fn=self._collate,
         )
 
     @staticmethod

@@ -13,7 +13,7 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torch_ksd._utils import from_all_processes, has_float64
+from torch_ksd._utils import from_all_processes
 from torch_ksd.distributions import (
     Density,
     ExponentialDensity,
@@ -23,7 +23,7 @@ from torch_ksd.distributions import (
 )
 from torch_ksd.inference.estimation.em import ksd_em
 from torch_ksd.inference.estimation.mksde import mksde
-from torch_ksd.lightning.batches import counted_once, evaluation_loaders
+from torch_ksd.lightning.batches import counted_once, evaluation_loaders, with_float64
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.recipes import describe, rebuild
 from torch_ksd.stein.kernels import Kernel
@@ -82,11 +82,7 @@ class _EstimatorModule(RestorableModule):
     def _place(self) -> torch.device:
         """Where the estimator runs: on the module's device, unless that has no float64."""
         device = self._clock.device
-        return (
-            device
-            if has_float64(device) or isinstance(self.family, nn.Module)
-            else torch.device("cpu")
-        )
+        return device if isinstance(self.family, nn.Module) else with_float64(device)
 
     def _keep(self, stage: str, batch: Any, place: int, loader: int = 0) -> None:
         if loader > 0:
@@ -175,18 +171,12 @@ class _EstimatorModule(RestorableModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         """In the state dict, as that is all that comes back from spawned processes."""
-        fit = None if self._density is None else self._save_fit()
+        fit = None if self._density is None else self._stored(self._density)
         return {"fit": fit, "converged": self.converged}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._density = None if state["fit"] is None else self._load_fit(state["fit"])
+        self._density = None if state["fit"] is None else self._restored(state["fit"])
         self.converged = state["converged"]
-
-    def _save_fit(self) -> Any:
-        raise NotImplementedError
-
-    def _load_fit(self, fit: Any) -> Density:
-        raise NotImplementedError
 
 
 class MKSDEModule(_EstimatorModule):
@@ -223,15 +213,15 @@ class MKSDEModule(_EstimatorModule):
             self.family.load_state_dict(fit.density.module.state_dict())
         return {"train_ksd": fit.ksd_squared, "effective_size": fit.effective_size}
 
-    def _save_fit(self) -> Any:
+    def _stored(self, p: Density) -> Any:
         if isinstance(self.family, nn.Module):  # whose weights are in the state dict
-            return list(self.density.point_shape or ())
-        return self._stored(self.density)
+            return list(p.point_shape or ())
+        return super()._stored(p)
 
-    def _load_fit(self, fit: Any) -> Density:
+    def _restored(self, stored: Any) -> Density:
         if isinstance(self.family, nn.Module):
-            return Density(self.manifold, self.family, point_shape=fit)
-        return self._restored(fit)
+            return Density(self.manifold, self.family, point_shape=stored)
+        return super()._restored(stored)
 
 
 class KSDEMModule(_EstimatorModule):
@@ -281,11 +271,11 @@ class KSDEMModule(_EstimatorModule):
         self._density, self.converged = fit.density, fit.converged
         return {"train_log_likelihood": fit.log_likelihood}
 
-    def _save_fit(self) -> Any:
-        p: Any = self.density
+    def _stored(self, p: Any) -> Any:
         logs = None if p.exactly_normalised else p.log_normalizers
-        components = [self._stored(c) for c in p.components]
+        components = list(map(super()._stored, p.components))
         return {"components": components, "weights": p.weights, "logs": logs}
 
-    def _load_fit(self, fit: Any) -> Density:
-        return Mixture([self._restored(c) for c in fit["components"]], fit["weights"], fit["logs"])
+    def _restored(self, stored: Any) -> Density:
+        components = list(map(super()._restored, stored["components"]))
+        return Mixture(components, stored["weights"], stored["logs"])

@@ -1,7 +1,8 @@
-"""The DataModule of a user's own images, with a file of their labels."""
+"""What the DataModules of images share, and the one for a user's own with a file of labels."""
 
 import re
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,109 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 from torch import Tensor
+from torch.utils.data import Dataset
 
+from torch_ksd._utils import check_choice, spread_over
 from torch_ksd.data.files.images import SUFFIXES, as_pixels, open_image
 from torch_ksd.data.vision.augmentation import Augmentation
 from torch_ksd.geometry import SE, SO
-from torch_ksd.lightning.image_loading import ImageDataModule
+from torch_ksd.lightning.datamodules import InMemoryDataModule
 from torch_ksd.lightning.labelled import LabelFile, LabelledFiles
+from torch_ksd.nn.normalization import IMAGENET, Normalization
 
 _MOST_KEPT = 1 << 27  # numbers: images that fit in 512 MiB are decoded once
 # Whether each format's poses go from the camera's frame, rather than to it. The tools that write
 # these formats measure on the stored pixels, whatever an EXIF tag says.
 _TO_WORLD = {"bop": False, "colmap": False}
 _TO_WORLD |= dict.fromkeys(["tum", "euroc", "kitti", "g2o", "nerf"], True)
+
+
+class ImageBatches(Dataset):
+    """One split of a DataModule, which is read a batch at a time."""
+
+    def __init__(self, owner: "ImageDataModule", split: str) -> None:
+        self.owner, self.rows = owner, owner.rows[split]
+        self.augment = owner.augment if split == "train" else None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
+        return tuple(column[0] for column in self.__getitems__([index]))
+
+    def __getitems__(self, indices: Sequence[int]) -> tuple[Tensor, ...]:
+        images, *rest = self.owner.batch(self.rows[list(indices)], self.augment)
+        # Brightened pixels clip, as on a sensor. With `white`, values beyond 1 may be data.
+        clips = self.augment is not None and self.owner.white is None
+        return images.clamp(0, 1) if clips else images, *rest
+
+
+class ImageDataModule(InMemoryDataModule):
+    """A subclass sets `rows`, the indices in each split, and defines `batch`.
+
+    Its loaders give images from 0 to 1. A `PoseModule` takes over the `normalization` as it starts
+    to train, and then applies it itself, also once it is exported. For any other LightningModule it
+    is applied here.
+    """
+
+    rows: dict[str, Tensor]
+    white: float | None = None
+
+    def __init__(
+        self,
+        batch_size: int,
+        size: int,
+        channels: int,
+        workers: int,
+        normalize: bool | str,
+        augment: Augmentation | bool,
+        white: float | None,
+    ) -> None:
+        super().__init__(batch_size)
+        if white is not None and not 0 < white < torch.inf:
+            raise ValueError(f"white must be positive, got {white}")
+        if channels not in (1, 3) or size < 1:
+            raise ValueError(
+                f"channels must be 1 or 3, and image_size positive; got {channels} and {size}"
+            )
+        check_choice("normalize", normalize, (False, True, "imagenet"))
+        if normalize == "imagenet" and channels != 3:
+            raise ValueError('normalize="imagenet" needs three channels')
+        self.image_size, self.channels, self.num_workers = size, channels, workers
+        self.normalize, self.white = normalize, white
+        self.augment = Augmentation() if augment is True else augment or None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"trainer": None}  # which a loader's worker has no use for
+
+    def batch(self, rows: Tensor, augment: Augmentation | None = None) -> tuple[Tensor, ...]:
+        """The images and labels of these `rows`, laid out as a batch is."""
+        raise NotImplementedError
+
+    @cached_property
+    def normalization(self) -> Normalization:
+        """The module that normalises images. Its mean and spread are of 500 training images."""
+        if self.normalize is not True:
+            return Normalization().fill(*IMAGENET) if self.normalize else Normalization()
+        parts = (self.batch(rows)[0] for rows in spread_over(self.rows["train"], 500).split(50))
+        spreads, means = zip(*(torch.var_mean(part, (2, 3)) for part in parts), strict=True)
+        variance = torch.cat(spreads).nan_to_num().mean(0) + torch.cat(means).var(0, correction=0)
+        return Normalization().fill(torch.cat(means).mean(0), variance.sqrt().clamp_min(1e-3))
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.trainer is None or hasattr(self.trainer.lightning_module, "input_normalization"):
+            return batch
+        return type(batch)([self.normalization(batch[0]), *batch[1:]])
+
+    def _build(self, split: str) -> tuple[Tensor, ...]:
+        return self.batch(self.rows[split])
+
+    def _stacked(self, images: Sequence[Tensor]) -> Tensor:
+        empty = torch.empty(0, self.channels, self.image_size, self.image_size)
+        return torch.stack(list(images)) if images else empty
+
+    def _dataset(self, split: str) -> Dataset:
+        return ImageBatches(self, split)
 
 
 class PoseImageDataModule(ImageDataModule, LabelledFiles):
@@ -83,8 +175,7 @@ class PoseImageDataModule(ImageDataModule, LabelledFiles):
         white: float | None = None,
         upright: bool | None = None,
     ) -> None:
-        super().__init__(batch_size)
-        self._set_up_images(image_size, channels, num_workers, normalize, augment, white)
+        super().__init__(batch_size, image_size, channels, num_workers, normalize, augment, white)
         inputs = [] if image_column is None else [image_column]
         fractions = val_fraction, test_fraction, shuffle, seed
         columns = object_column, group_column, split_column

@@ -12,7 +12,7 @@ from torch_ksd.data.files.side_columns import SideColumns
 from torch_ksd.data.files.validation import Points
 from torch_ksd.lightning.datamodules import InMemoryDataModule
 from torch_ksd.lightning.points import read_announced
-from torch_ksd.lightning.splits import SPLITS, by_fractions, by_names, warn_of_absent
+from torch_ksd.lightning.splits import by_fractions, by_names, rows_by_split
 
 
 class LabelFile(NamedTuple):
@@ -85,10 +85,7 @@ class LabelledFiles(InMemoryDataModule):
             objects = None if self.object_ids is None else self.object_ids[: len(rows)]
             first = by_fractions(groups, val, test, *fractions[2:], objects)
         rest = [torch.full((len(f.found.points),), i) for i, f in given.items() if i > 0]
-        places = torch.cat([first, *rest])
-        self.rows = {split: (places == i).nonzero()[:, 0] for i, split in enumerate(SPLITS)}
-        if self.object_ids is not None:
-            warn_of_absent(self.object_ids, self.rows["train"], "train")
+        self.rows = rows_by_split(torch.cat([first, *rest]), self.object_ids)
         return files
 
     def _labelled(self, inputs: Tensor, labels: Tensor, rows: Tensor) -> tuple[Tensor, ...]:

@@ -10,11 +10,12 @@ import torch
 from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
-from torch_ksd._utils import has_float64, matrix_exp
+from torch_ksd._utils import matrix_exp
 from torch_ksd.data.files.points import read_points
 from torch_ksd.data.files.validation import Points
 from torch_ksd.distributions import MatrixFisher, Mixture
 from torch_ksd.geometry import hat
+from torch_ksd.lightning.batches import with_float64
 from torch_ksd.lightning.datamodules import InMemoryDataModule
 
 
@@ -73,8 +74,7 @@ class PointsDataModule(InMemoryDataModule):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         """Points may be float64, so they stay on the CPU if the device has none."""
-        place = device if has_float64(device) else torch.device("cpu")
-        return super().transfer_batch_to_device(batch, place, dataloader_idx)
+        return super().transfer_batch_to_device(batch, with_float64(device), dataloader_idx)
 
 
 class RotationClustersDataModule(PointsDataModule):

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from torch_ksd._utils import check_choice, full_precision
-from torch_ksd.lightning.batches import evaluation_loaders, unpack, unpack_inputs
+from torch_ksd.lightning.batches import batch_shape, evaluation_loaders, unpack, unpack_inputs
 from torch_ksd.lightning.checkpoints import RestorableModule
 from torch_ksd.lightning.evaluation import MeanLoss, label_metrics, set_metrics, update_metrics
 from torch_ksd.metrics.base import Update
@@ -71,11 +71,8 @@ class PoseModule(RestorableModule):
     ) -> None:
         super().__init__()
         check_choice("scheduler_interval", scheduler_interval, (None, "step", "epoch"))
-        self.backbone, self.output_key, self.input_normalization = (
-            backbone,
-            output_key,
-            Normalization(),
-        )
+        self.backbone, self.output_key = backbone, output_key
+        self.input_normalization = Normalization()
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self.scheduler_interval = scheduler_interval
         self.loss = KSDLoss() if loss is None else loss
@@ -109,14 +106,14 @@ class PoseModule(RestorableModule):
             if isinstance(offered, Normalization):
                 self.input_normalization.load_state_dict(offered.state_dict())
 
-    def _convert(self, convert: Callable[[Any, Any], Any], plugin: Any, batch: Any) -> Any:
+    def _convert(self, convert: Callable[[Any], Any], batch: Any) -> Any:
         if isinstance(batch, Mapping) and "inputs" in batch:
-            return {**batch, "inputs": convert(plugin, batch["inputs"])}
+            return {**batch, "inputs": convert(batch["inputs"])}
         if isinstance(batch, Sequence):
-            parts = [convert(plugin, batch[0]), *batch[1:]]
+            parts = [convert(batch[0]), *batch[1:]]
             make: Any = getattr(batch, "_make", type(batch))
             return make(parts)
-        return convert(plugin, batch)
+        return convert(batch)
 
     def _zeros(self, shape: list[int], dtype: torch.dtype) -> Tensor:
         dtype = next(self.parameters()).dtype if dtype.is_floating_point else dtype
@@ -208,10 +205,8 @@ class PoseModule(RestorableModule):
             names = [f"{name}_{loader}" for name in names]
         if not hasattr(self, names[0]):
             with torch.inference_mode(False):  # as a later fit must be able to update them
-                made = (
-                    MeanLoss(),
-                    *(f(self.loss, f"{stage}_") for f in (label_metrics, set_metrics)),
-                )
+                prefix = f"{stage}_"
+                made = MeanLoss(), label_metrics(self.loss, prefix), set_metrics(self.loss, prefix)
                 for name, each in zip(names, made, strict=True):
                     self.add_module(name, each if loader == 0 else each.to(self.device))
         return [getattr(self, name) for name in names]
@@ -242,10 +237,10 @@ class PoseModule(RestorableModule):
 
     def _mass(self, target: Tensor, weight: Tensor | None) -> Tensor | float:
         """What the loss divided its sum by, so that the epoch's mean ignores the batching."""
-        axes = target.dim() - self.loss.head.fields.point_ndim - self.loss.on_sets
+        batch = batch_shape(self.loss, target)
         if weight is None:
-            return target.shape[:axes].numel()
-        within_sets = weight.dim() > axes
+            return batch.numel()
+        within_sets = weight.dim() > len(batch)
         return (weight > 0).any(-1).sum() if within_sets else weight.float().sum()
 
     def predict_step(

@@ -54,7 +54,7 @@ def by_fractions(
         if fraction > 0 and not (places == i).any():
             warnings.warn(f"{SPLITS[i]}_fraction {fraction} of {count} rows is none", stacklevel=1)
         elif fraction > 0 and objects is not None:
-            warn_of_absent(objects, places == i, SPLITS[i])
+            _warn_of_absent(objects, places == i, SPLITS[i])
     return places
 
 
@@ -82,11 +82,18 @@ def _absent(objects: Tensor, rows: Tensor) -> list[int]:
     return sorted(set(objects.unique().tolist()) - set(objects[rows].unique().tolist()))
 
 
-def warn_of_absent(objects: Tensor, rows: Tensor, split: str) -> None:
+def _warn_of_absent(objects: Tensor, rows: Tensor, split: str) -> None:
     """Name the `objects` of which the `rows` of a split hold none."""
     if absent := _absent(objects, rows):
         names = ", ".join(map(str, absent))
         warnings.warn(f"the {split} split has no item of object {names}", stacklevel=1)
+
+
+def rows_by_split(places: Tensor, objects: Tensor | None) -> dict[str, Tensor]:
+    """The rows of each split, from their `places`. Training should see all `objects`."""
+    if objects is not None:
+        _warn_of_absent(objects, places == 0, "train")
+    return {split: (places == i).nonzero()[:, 0] for i, split in enumerate(SPLITS)}
 
 
 def by_names(names: np.ndarray, column: str) -> Tensor:
