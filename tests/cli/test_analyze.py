@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 from unittest import mock
 
@@ -18,14 +19,16 @@ from tests.data.test_read_points import DAMAGED, FILES, PATCHES, TABLES, damaged
 from tests.families import member
 from tests.helpers import SIGMAS, diag, rotations
 from torch_ksd.cli import main
-from torch_ksd.cli.analyze import errors as comparison
-from torch_ksd.cli.analyze import matching
+from torch_ksd.cli.analyze import comparison, matching
 from torch_ksd.distributions.parametric import named_parameters
 
 
 def errors_against(estimate, truth, relative, max_gap):
-    pairs = matching.pair_rows(estimate, truth, max_gap)
-    return comparison.errors_against(estimate, truth, pairs, relative)
+    bare = [Namespace(found=found, names=[], table=None) for found in (estimate, truth)]
+    options = Namespace(max_gap=max_gap, match=None, time_offset=0.0, scale=None)
+    compared = comparison.Comparison((estimate, truth), matching.pair_rows(bare, options), relative)
+    errors, notes = compared._errors((comparison._STORED,) * 2)
+    return Namespace(points=errors.points, notes=notes)
 
 
 def analyze(capsys, *arguments):

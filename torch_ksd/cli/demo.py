@@ -2,12 +2,13 @@
 
 import logging
 import warnings
+from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Callback
+from pytorch_lightning.callbacks import LambdaCallback
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
@@ -23,19 +24,6 @@ from torch_ksd.plots import plot_modes, plot_poses
 _PANELS, _MAPS = 12, 2
 
 
-class _StepBar(Callback):
-    """One bar for the whole run, where Lightning's starts again each epoch."""
-
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
-
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: object) -> None:
-        self.bar.set_postfix_str(
-            f"loss {trainer.callback_metrics['train_loss']:.2f}", refresh=False
-        )
-        self.bar.update()
-
-
 def _unused_folder() -> Path:
     names = (Path("torch-ksd-demo" + (f"-{i}" if i > 1 else "")) for i in count(1))
     return next(name for name in names if not name.exists())
@@ -43,12 +31,18 @@ def _unused_folder() -> Path:
 
 def _train(module: PoseModule, data: InMemoryDataModule, steps: int) -> tuple[pl.Trainer, dict]:
     """The trainer, and the metrics on the test split."""
+
+    def advance(*_: object) -> None:
+        bar.set_postfix_str(f"loss {trainer.callback_metrics['train_loss']:.2f}", refresh=False)
+        bar.update()
+
     batches = data.train_dataloader()
+    # One bar for the whole run, where Lightning's starts again each epoch.
     with tqdm(total=steps, desc="Training with KSDLoss", unit="step", mininterval=0.5) as bar:
         trainer = pl.Trainer(
             accelerator="cpu",
             max_steps=steps,
-            callbacks=[Threads(1), _StepBar(bar)],
+            callbacks=[Threads(1), LambdaCallback(on_train_batch_end=advance)],
             logger=False,
             enable_checkpointing=False,
             enable_model_summary=False,
@@ -56,6 +50,17 @@ def _train(module: PoseModule, data: InMemoryDataModule, steps: int) -> tuple[pl
         )
         trainer.fit(module, batches)
     return trainer, dict(trainer.test(module, data, verbose=False)[0])
+
+
+@torch.no_grad()
+def _draw(
+    plot: Callable, module: PoseModule, data: InMemoryDataModule, items: int, path: Path
+) -> None:
+    """Save a `plot` of the first test `items`, against any equivalents of their labels."""
+    images, *_, truth = (column[:items] for column in data.tensors("test"))
+    with written_whole(path) as draft:
+        plot(module.loss.density(module(images)), truth, images).savefig(draft, dpi=100)
+    print(f"Picture:     {path}")
 
 
 def _chair(steps: int, folder: Path) -> None:
@@ -68,14 +73,9 @@ def _chair(steps: int, folder: Path) -> None:
         f"median {result['test_median_error']:.1f}; "
         f"coverage of the 90% regions {result['test_coverage_90']:.1%}"
     )
-    images, rotations = (column[:_PANELS] for column in data.tensors("test"))
-    with torch.no_grad():
-        figure = plot_poses(module.loss.density(module(images)), rotations, images)
-    with written_whole(folder / "poses.png") as draft:
-        figure.savefig(draft, dpi=100)
+    _draw(plot_poses, module, data, _PANELS, folder / "poses.png")
     trainer.save_checkpoint(folder / "model.ckpt", weights_only=False)
     module.export(folder / "model.pt")
-    print(f"Picture:     {folder / 'poses.png'}")
     print(f"Checkpoint:  {folder / 'model.ckpt'}")
     print(f"TorchScript: {folder / 'model.pt'}")
 
@@ -90,12 +90,7 @@ def _cube(steps: int, folder: Path) -> None:
         f"On 500 new images, with no symmetry declared: {result['test_recall']:.0%} of the 24 "
         f"poses found; median error {result['test_median_error']:.1f} degrees"
     )
-    images, _, equivalents = (column[:_MAPS] for column in data.tensors("test"))
-    with torch.no_grad():
-        figure = plot_modes(module.loss.density(module(images)), equivalents, images)
-    with written_whole(folder / "modes.png") as draft:
-        figure.savefig(draft, dpi=100)
-    print(f"Picture:     {folder / 'modes.png'}")
+    _draw(plot_modes, module, data, _MAPS, folder / "modes.png")
 
 
 def run_demo(max_steps: int, output: Path | None) -> None:

@@ -5,8 +5,7 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 # isort: split
 from torch_ksd.plots.diagnostics import plot_calibration, plot_null, plot_witness
 from torch_ksd.plots.distributions import plot_distribution
-from torch_ksd.plots.modes import plot_modes
-from torch_ksd.plots.poses import plot_poses
+from torch_ksd.plots.predictions import plot_modes, plot_poses
 
 __all__ = [
     "plot_calibration",

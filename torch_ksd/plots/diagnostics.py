@@ -14,10 +14,8 @@ from torch_ksd.inference.gof.calibration import representatives
 from torch_ksd.inference.gof.finite_set import FiniteSetResult
 from torch_ksd.inference.gof.result import GofResult
 from torch_ksd.inference.gof.witness import Witness
-from torch_ksd.plots.distributions import DATA, MODEL, draw_points, shade
-from torch_ksd.plots.views import views_of
-
-_OBSERVED = "#d55e00"
+from torch_ksd.plots.distributions import MARKED, MODEL, draw_points, shade
+from torch_ksd.plots.views import figure_of_rows, views_of
 
 
 def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Figure:
@@ -41,8 +39,8 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
     witness = source.witness if isinstance(source, FiniteSetResult) else source
     x = spread_over(witness.points, 2000).cpu().double()
     views = views_of(witness.manifold, x, zoom)
-    figure = Figure(figsize=(7.5, 4.2 * len(views)), layout="constrained")
-    for row, view in zip(figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True):
+    figure, rows = figure_of_rows(len(views), 7.5, 4.2)
+    for row, view in zip(rows, views, strict=True):
         axes = view.axes(row)
         label = "excess of data over model (standard errors)"
         grid = view.grid()
@@ -54,9 +52,15 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
             axes.set(ylabel=label, ylim=(-1.1 * top, 1.1 * top))
         elif view.point_at is None:
             order = excess.abs().argsort()
-            across, up = view.place(x[order]).T
-            dots = axes.scatter(
-                across, up, 12, excess[order], cmap="coolwarm", vmin=-top, vmax=top, linewidths=0
+            dots = view.scatter(
+                axes,
+                x[order],
+                12,
+                c=excess[order],
+                cmap="coolwarm",
+                vmin=-top,
+                vmax=top,
+                linewidths=0,
             )
             row.colorbar(dots, ax=axes, label=label, shrink=0.8)
         else:
@@ -64,8 +68,9 @@ def plot_witness(source: Witness | FiniteSetResult, *, zoom: bool = True) -> Fig
             row.colorbar(shading, ax=axes, label=label, shrink=0.8)
             draw_points(axes, view, x, "#777777")
         if isinstance(source, FiniteSetResult):
-            across, up = view.place(source.locations.cpu().double()).T
-            axes.scatter(across, up, 140, "gold", marker="*", edgecolors="black", zorder=3)
+            view.scatter(
+                axes, source.locations, 140, c="gold", marker="*", edgecolors="black", zorder=3
+            )
             axes.set_title(f"test locations (stars), p = {source.pvalue:.3g}", fontsize=10)
     return figure
 
@@ -141,7 +146,7 @@ def draw_null(axes: Axes, result: GofResult) -> None:
     wide = low > 0 and high > 20 * low
     edges = np.geomspace(low, high, 50) if wide else np.linspace(low, high + 1e-300, 50)
     axes.hist(draws, edges.tolist(), color="0.7", label="if the model held")
-    axes.axvline(statistic, color=_OBSERVED, lw=2, label=f"observed, p = {result.pvalue:.3g}")
+    axes.axvline(statistic, color=MARKED, lw=2, label=f"observed, p = {result.pvalue:.3g}")
     axes.set(xlabel="test statistic", yticks=[], xscale="log" if wide else "linear")
     axes.margins(y=0.35)
     axes.tick_params("x", which="minor", labelbottom=False)
@@ -167,22 +172,3 @@ def plot_null(result: GofResult) -> Figure:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     draw_null(figure.add_subplot(), result)
     return figure
-
-
-def draw_tails(axes: Axes, data: Tensor, model: Tensor, name: str) -> None:
-    """Plot the share of the distances `data` and `model` that exceed each value, on a log scale.
-
-    The curves start at 0.999, so that they leave out the very smallest distances, and end at a
-    share of one point or of 10⁻⁴. The distance axis is logarithmic too if the largest of `data` is
-    over ten times the median, which would otherwise squeeze half of the points into a tenth of the
-    axis.
-    """
-    for values, colour, label in [(data, DATA, "data"), (model, MODEL, "model")]:
-        shares = np.geomspace(0.999, max(1 / len(values), 1e-4), 300)
-        axes.plot(
-            np.quantile(values, 1 - shares, method="higher"), shares, color=colour, label=label
-        )
-    far = data.max() > 10 * data.median() > 0
-    axes.set(xscale="log" if far else "linear", yscale="log", ylabel="share further out")
-    axes.set_xlabel(f"{name}, from the mode")
-    axes.legend(frameon=False, fontsize=9, loc="lower left")

@@ -7,17 +7,19 @@ import geoopt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import QuadMesh
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from torch_ksd._utils import spread_over
 from torch_ksd.distributions import Density
 from torch_ksd.geometry import checked_points, killing_fields
-from torch_ksd.plots.views import View, views_of
+from torch_ksd.plots.views import View, figure_of_rows, views_of
 
-DATA, MODEL, MOST_SHOWN = "#222222", "#0072b2", 4000  # more dots would mostly overlap
+DATA, MODEL, MARKED = "#222222", "#0072b2", "#d55e00"
+MOST_SHOWN = 4000  # more dots would mostly overlap
 
 
 def draw_points(axes: Axes, view: View, x: Tensor, colour: str) -> None:
@@ -27,13 +29,19 @@ def draw_points(axes: Axes, view: View, x: Tensor, colour: str) -> None:
     regions do not fill in.
     """
     x = spread_over(x, MOST_SHOWN)
-    across, up = view.place(x).T
     size, alpha = min(18, max(3, 4000 / len(x))), min(0.9, max(0.3, 300 / len(x)))
     if view.tilt is None:
-        axes.scatter(across, up, size, colour, alpha=alpha, linewidths=0)
-        return
-    tilt = view.tilt(x).rad2deg()
-    axes.scatter(across, up, 1.5 * size, tilt, cmap="hsv", vmin=-180, vmax=180, linewidths=0)
+        view.scatter(axes, x, size, c=colour, alpha=alpha, linewidths=0)
+    else:
+        tilt = view.tilt(x).rad2deg()
+        view.scatter(axes, x, 1.5 * size, c=tilt, cmap="hsv", vmin=-180, vmax=180, linewidths=0)
+
+
+def add_turn_bar(figure: Figure | SubFigure, axis: str, aspect: float = 20) -> None:
+    """Add the colour bar of a view's `tilt`, which is the turn about the named `axis`."""
+    colours = ScalarMappable(Normalize(-180, 180), "hsv")
+    label, ticks = f"turn about the {axis} axis (°)", range(-180, 181, 90)
+    figure.colorbar(colours, ax=figure.axes, label=label, ticks=ticks, shrink=0.7, aspect=aspect)
 
 
 def shade(axes: Axes, grid: Tensor, values: Tensor, **colours: Any) -> QuadMesh:
@@ -65,11 +73,8 @@ def bin_edges(degrees: Tensor) -> Tensor:
         if phase.abs() > 0.95 and len(degrees.round().unique()) > 2 and count * radians.std() > 2:
             step, bins = 360 / count, max(b for b in range(1, 37) if count % b == 0)
             first = (phase.angle().item() / math.tau - 0.5) * step
-            return (
-                first
-                - math.ceil((first + 180) / step - 1e-9) * step
-                + step * (count // bins) * torch.arange(bins + 1)
-            )
+            first -= math.ceil((first + 180) / step - 1e-9) * step
+            return first + step * (count // bins) * torch.arange(bins + 1)
     return torch.linspace(-180, 180, 37)
 
 
@@ -117,10 +122,7 @@ def draw_distribution(
         draw_points(axes, view, points[: max(300, len(shown[0][1]))], colour)
         axes.set_title(title, fontsize=10)
     if view.tilt is not None:
-        label = "turn about the x axis (°)"
-        figure.colorbar(
-            axes.collections[0], ax=figure.axes, label=label, shrink=0.7, ticks=range(-180, 181, 90)
-        )
+        add_turn_bar(figure, "x")
     return None
 
 
@@ -164,10 +166,7 @@ def plot_distribution(
     if p is not None and (x is None or views_of(manifold, x, zoom)[0].point_at is None):
         draws = p.sample(MOST_SHOWN, generator).cpu().double()
     views = views_of(manifold, next(each for each in (x, draws) if each is not None), zoom)
-    figure = Figure(
-        figsize=(11 if draws is not None and x is not None else 7, 4 * len(views)),
-        layout="constrained",
-    )
-    for row, view in zip(figure.subfigures(len(views), squeeze=False)[:, 0], views, strict=True):
+    figure, rows = figure_of_rows(len(views), 7 if draws is None or x is None else 11, 4)
+    for row, view in zip(rows, views, strict=True):
         draw_distribution(row, view, p, x, draws)
     return figure

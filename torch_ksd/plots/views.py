@@ -3,25 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import geoopt
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from torch_ksd._utils import spread_over
-from torch_ksd.geometry import (
-    SE,
-    SO,
-    Torus,
-    killing_fields,
-    nearest_rotation,
-    rotation_log,
-    split_pose,
-    wrap,
-)
+from torch_ksd._utils import spread_over, unit
+from torch_ksd.geometry import SE, SO, Torus, killing_fields, nearest_rotation, rotation_log, wrap
 
 _TIGHT = math.radians(20)  # nine in ten points this near their centre would be a dot on a whole map
 
@@ -65,6 +58,11 @@ class View:
             axes.set_ylim(*self.limits[1], auto=self.is_circle)
         return axes
 
+    def scatter(self, axes: Axes, x: Tensor, size: float, **style: Any) -> PathCollection:
+        """Draw the points `x` `(n, *point)` as marks of this `size` and `style`."""
+        across, up = self.place(x.detach().cpu().double()).T
+        return axes.scatter(across, up, size, **style)
+
     def grid(self) -> Tensor:
         """Return a grid of coordinates `(rows, columns, 2)` that covers the view.
 
@@ -72,11 +70,16 @@ class View:
         of the sphere; a finer grid would cost more evaluations of the density.
         """
         across, up = self.limits or ([-math.pi, math.pi], [-math.pi / 2, math.pi / 2])
-        xs = torch.linspace(
-            across[0], across[1], 361 if self.is_circle else 121, dtype=torch.float64
-        )
-        ys = torch.linspace(up[0], up[1], 1 if self.is_circle else 81, dtype=torch.float64)
+        columns, rows = (361, 1) if self.is_circle else (121, 81)
+        xs = torch.linspace(across[0], across[1], columns, dtype=torch.float64)
+        ys = torch.linspace(up[0], up[1], rows, dtype=torch.float64)
         return torch.stack(torch.meshgrid(xs, ys, indexing="xy"), -1)
+
+
+def figure_of_rows(count: int, width: float, height: float) -> tuple[Figure, list[SubFigure]]:
+    """Return a figure and its `count` rows, each of this `width` and `height` in inches."""
+    figure = Figure(figsize=(width, height * count), layout="constrained")
+    return figure, list(figure.subfigures(count, squeeze=False)[:, 0])
 
 
 def _longitude_latitude(x: Tensor) -> Tensor:
@@ -127,51 +130,43 @@ def _widest_view(vectors: Callable[[Tensor], Tensor], x: Tensor, label: str) -> 
     )
 
 
-def _rotation_view(x: Tensor | None, part: Callable[[Tensor], Tensor]) -> View:
-    """Return a view of the rotations that `part` extracts from the points.
+def _rotation_view(x: Tensor, zoom: bool) -> View:
+    """Return a view of rotations, or of those of poses.
 
-    A tight sample `x` is shown as rotation vectors about its mean, in degrees. Otherwise, or if `x`
-    is None, the view is a Mollweide map of where the x axis points.
+    With `zoom`, a tight sample `x` is shown as rotation vectors about its mean, in degrees.
+    Otherwise the view is a Mollweide map of where the x axis points.
     """
-    if x is not None:
-        centre = nearest_rotation(part(x).mean(0))
+    centre = nearest_rotation(x[:, :3, :3].mean(0))
 
-        def vectors(y: Tensor) -> Tensor:
-            return rotation_log(centre.T @ part(y))[..., [2, 0, 1], [1, 2, 0]].rad2deg()
+    def vectors(y: Tensor) -> Tensor:
+        return rotation_log(centre.T @ y[..., :3, :3])[..., [2, 0, 1], [1, 2, 0]].rad2deg()
 
-        if vectors(x).norm(dim=-1).quantile(0.9) < math.degrees(_TIGHT):
-            return _widest_view(vectors, x, "turn about {} from the mean (°)")
+    if zoom and vectors(x).norm(dim=-1).quantile(0.9) < math.degrees(_TIGHT):
+        return _widest_view(vectors, x, "turn about {} from the mean (°)")
     labels = ("longitude of the x axis", "latitude")
-    return View(
-        lambda y: _longitude_latitude(part(y)[..., 0]), labels, tilt=lambda y: _tilt(part(y))
-    )
+    return View(lambda y: _longitude_latitude(y[..., :3, 0]), labels, tilt=_tilt)
 
 
-def _sphere_view(x: Tensor | None) -> View:
-    """Return the tangent plane at the mean of a tight sample `x`, or else a Mollweide map of S².
+def _sphere_view(x: Tensor, zoom: bool) -> View:
+    """Return a Mollweide map of S², or with `zoom` the tangent plane at a tight sample's mean.
 
     The mean vector of a tight sample is longer than 0.7, so asking for 0.5 only rules out samples
     whose mean has no reliable direction.
     """
-    if x is not None and x.mean(0).norm() > 0.5:
-        fields, centre = killing_fields(geoopt.Sphere()), x.mean(0) / x.mean(0).norm()
-        lon, lat = _longitude_latitude(centre)
-        east, north = (
-            torch.stack([lon + math.pi / 2, 0 * lat]),
-            torch.stack([lon, lat + math.pi / 2]),
-        )
-        frame = _direction(torch.stack([east, north]))
-        if fields.squared_distance(x, centre).quantile(0.9) < _TIGHT**2:
-            return _fit_view(
-                lambda y: (fields.logarithm(centre, y) @ frame.T).rad2deg(),
-                x,
-                (
-                    f"east of longitude {lon.rad2deg():.1f} (°)",
-                    f"north of latitude {lat.rad2deg():.1f} (°)",
-                ),
-                lambda at: fields.exponential(centre, at.deg2rad() @ frame),
-            )
-    return View(_longitude_latitude, ("longitude", "latitude"), point_at=_direction)
+    fields, centre = killing_fields(geoopt.Sphere()), unit(x.mean(0))
+    centred = zoom and x.mean(0).norm() > 0.5
+    if not (centred and fields.squared_distance(x, centre).quantile(0.9) < _TIGHT**2):
+        return View(_longitude_latitude, ("longitude", "latitude"), point_at=_direction)
+    lon, lat = _longitude_latitude(centre).tolist()
+    frame = _direction(x.new_tensor([[lon + math.pi / 2, 0], [lon, lat + math.pi / 2]]))
+    east = f"east of longitude {math.degrees(lon):.1f} (°)"
+    north = f"north of latitude {math.degrees(lat):.1f} (°)"
+    return _fit_view(
+        lambda y: (fields.logarithm(centre, y) @ frame.T).rad2deg(),
+        x,
+        (east, north),
+        lambda at: fields.exponential(centre, at.deg2rad() @ frame),
+    )
 
 
 def _torus_view(count: int) -> View:
@@ -187,15 +182,6 @@ def _torus_view(count: int) -> View:
     return View(lambda x: wrap(x[..., :2]).rad2deg(), labels, (turn, turn), inverse)
 
 
-def whole_view(manifold: geoopt.Manifold, point_shape: torch.Size | None) -> View:
-    """Return the Mollweide map of all rotations in SO(3), or of all directions in S²."""
-    if isinstance(manifold, SO) and manifold.n == 3:
-        return _rotation_view(None, lambda y: y)
-    if isinstance(manifold, geoopt.Sphere) and point_shape == (3,):
-        return _sphere_view(None)
-    raise ValueError(f"only SO(3), SE(3) and S² have a map; plot_distribution draws {manifold!r}")
-
-
 def views_of(manifold: geoopt.Manifold, x: Tensor, zoom: bool = True) -> list[View]:
     """Return views that suit the float64 sample `x` `(n, *point)`.
 
@@ -203,14 +189,13 @@ def views_of(manifold: geoopt.Manifold, x: Tensor, zoom: bool = True) -> list[Vi
     4,096 points are used to choose them.
     """
     x, shape = spread_over(x, 4096), x.shape[1:]
-    near = x if zoom else None
     if isinstance(manifold, SE) and manifold.n == 3:
-        translations = _widest_view(lambda y: split_pose(y)[1], x, "translation along {}")
-        return [_rotation_view(near, lambda y: split_pose(y)[0]), translations]
+        translations = _widest_view(lambda y: y[..., :3, 3], x, "translation along {}")
+        return [_rotation_view(x, zoom), translations]
     if isinstance(manifold, SO) and manifold.n == 3:
-        return [_rotation_view(near, lambda y: y)]
+        return [_rotation_view(x, zoom)]
     if isinstance(manifold, geoopt.Sphere) and shape == (3,):
-        return [_sphere_view(near)]
+        return [_sphere_view(x, zoom)]
     if isinstance(manifold, Torus):
         return [_torus_view(shape[0])]
     embed = killing_fields(manifold).embed

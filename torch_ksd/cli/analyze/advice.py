@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_ksd._utils import identity_like
 from torch_ksd.cli.analyze.comparison import (
     FAR,
+    ROTATION,
     Comparison,
     fits_better,
     flipped,
+    sizes,
     transposed,
     with_rotations,
 )
-from torch_ksd.cli.analyze.errors import Errors
 from torch_ksd.cli.analyze.inputs import Input
 from torch_ksd.data.files.validation import Points
-from torch_ksd.geometry import SE, SO, matrix_to_quaternion, part_distances, quaternion_to_matrix
+from torch_ksd.geometry import SE, matrix_to_quaternion, quaternion_to_matrix
 
 _FEWEST = 4  # pairs; fewer may agree with some reading by chance
 _FEWEST_TO_ALIGN = 12  # pairs, which leave most of their noise to an alignment's ten parameters
@@ -64,13 +64,6 @@ def _reordered(R: Tensor, read: str, meant: str) -> Tensor:
     return quaternion_to_matrix(matrix_to_quaternion(R, read), meant)
 
 
-def _angle(found: Points) -> float:
-    """The median angle of the rotations."""
-    n = found.manifold.n
-    R = found.points[:, :n, :n]
-    return float(part_distances(SO(n), R, identity_like(R))["rotation, degrees"].median())
-
-
 def _misreadings(file: Input, other: Points) -> Iterator[tuple[Points, str, str]]:
     """The points that a file would hold in other conventions, each with a cause and a change."""
     found = file.found
@@ -83,7 +76,7 @@ def _misreadings(file: Input, other: Points) -> Iterator[tuple[Points, str, str]
     for read, meant in [("degrees", "radians"), ("radians", "degrees")]:
         again = file.in_unit(meant) if f" in {read}" in found.description else None
         # Shrinking wild angles always helps, so they must also come out as large as the other's.
-        if again is not None and _angle(other) < FAR * _angle(again):
+        if again and sizes(other)[ROTATION].median() < FAR * sizes(again)[ROTATION].median():
             yield again, f"may have its angles in {meant}", "in that unit"
 
 
@@ -108,17 +101,12 @@ def _changes(c: Comparison, files: list[Input]) -> Iterator[_Change]:
                 yield _Change(inverse, cause, f"{how} and --align {align}")
 
 
-def _best(c: Comparison, changes: Iterator[_Change]) -> _Change | None:
+def _best(c: Comparison, files: list[Input]) -> _Change | None:
     """The simplest change that no later one beats by far, if it beats the comparison itself."""
-
-    def medians(trial: Comparison) -> list[float]:
-        few = trial.thinned()
-        return few.medians(few.errors())
-
-    best, least = None, medians(c)
-    for change in changes:
+    best, least = None, c.thinned().medians()
+    for change in _changes(c, files):
         with suppress(ValueError):  # as not every alignment suits every file
-            if fits_better(found := medians(change.comparison), least):
+            if fits_better(found := change.comparison.thinned().medians(), least):
                 best, least = change, found
     return best
 
@@ -132,22 +120,22 @@ def _in_words(medians: list[float]) -> str:
     return f"{medians[0]:.3g}°" + "".join(f" and {each:.3g}" for each in medians[1:])
 
 
-def advice(c: Comparison, errors: Errors, files: list[Input]) -> list[str]:
-    """A note on a change that would make the `errors` far smaller, if there is one.
+def advice(c: Comparison, files: list[Input]) -> list[str]:
+    """A note on a change that would make the errors far smaller, if there is one.
 
     Noise can hide a convention in the short motions between frames. If those show nothing, the
     poses are tried after a rigid alignment.
     """
     if len(c.pairs.truths) < _FEWEST:
         return []
-    trials = {"": replace(c, relative=errors.relative)}
-    if errors.relative and len(c.pairs.truths) >= _FEWEST_TO_ALIGN:
+    trials = {"": replace(c, relative=c.of_motions)}
+    if c.of_motions and len(c.pairs.truths) >= _FEWEST_TO_ALIGN:
         align = c.align or "rigid"
         trials[f" with --align {align} alone"] = replace(c, relative=False, align=align)
     for baseline, trial in trials.items():
         with suppress(ValueError):
-            if (change := _best(trial, _changes(trial, files))) is not None:
-                new, old = (each.medians(each.errors()) for each in (change.comparison, trial))
+            if (change := _best(trial, files)) is not None:
+                new, old = change.comparison.medians(), trial.medians()
                 subject = "motions" if trial.relative else "aligned poses" if baseline else "pairs"
                 if fits_better(new, old) and not (baseline and _is_drift(new, old)):
                     return [

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import identity_like
+from torch_ksd._utils import identity_like, symmetric
 from torch_ksd.geometry import (
     hat,
     make_pose,
@@ -27,7 +27,7 @@ def _axial(a: Tensor) -> Tensor:
 
 def _curvature(a: Tensor) -> Tensor:
     """How fast tr(Qᵀ a) falls as the rotation Q leaves the identity about each axis."""
-    return a.trace() * identity_like(a) - (a + a.T) / 2
+    return a.trace() * identity_like(a) - symmetric(a)
 
 
 def _axis_in_words(axis: Tensor) -> str:
@@ -80,15 +80,13 @@ def _frames(
     noise = (fitted - S).square().sum((1, 2)).mean() / 6 + _EXACT
     # The body's turn takes up whatever a turn of the world does to all rotations alike.
     varying = ((S - S.mean(0)) @ fitted.mT).mean(0)
-    signal = (varying + varying.T) / 2 / noise
+    signal = symmetric(varying) / noise
     slope, cost = _axial((S @ fitted.mT).mean(0)) / 2 / noise, noise.log()
     if target.any() and own.any():
         moment, noise = _moment(scale * turned, target)
-        signal, slope, cost = (
-            signal + _curvature(moment),
-            slope + _axial(moment),
-            cost + noise.log(),
-        )
+        signal += _curvature(moment)
+        slope += _axial(moment)
+        cost += noise.log()
     return _Frames(world, body, scale, float(cost), slope, signal)
 
 

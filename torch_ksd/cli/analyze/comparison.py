@@ -1,4 +1,4 @@
-"""An estimate and its truth, brought into one direction, one set of camera axes and one unit."""
+"""An estimate's errors, once it has the direction, the camera axes and the unit of its truth."""
 
 import re
 from collections.abc import Callable
@@ -13,15 +13,24 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import identity_like, spread_over
-from torch_ksd.cli.analyze.errors import Errors, errors_against
+from torch_ksd.cli.analyze.alignment import aligned
 from torch_ksd.cli.analyze.matching import Pairs
 from torch_ksd.data.files.validation import Points
-from torch_ksd.geometry import SE, SO, SymmetryLike, make_pose, part_distances, split_pose
+from torch_ksd.geometry import (
+    SE,
+    SO,
+    SymmetryLike,
+    SymmetryTable,
+    part_distances,
+)
 
 METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0}
 FAR = 3  # times smaller errors, which another reading of correctly read files does not give by luck
 _CLEARLY = 1.5  # times smaller, which is more than two medians of one quantity differ by chance
 _TRIAL_PAIRS = 500  # on which readings are tried; their medians are then good to a few percent
+_GAP_STEPS = 5  # a step this many times the usual one is a gap in the recording
+_ROLES = "file", "truth"
+ROTATION = "rotation, degrees"
 
 
 def with_rotations(found: Points, change: Callable[[Tensor], Tensor]) -> Points:
@@ -31,18 +40,13 @@ def with_rotations(found: Points, change: Callable[[Tensor], Tensor]) -> Points:
     return replace(found, points=x)
 
 
-def scaled(found: Points, factor: float) -> Points:
-    if factor == 1:
-        return found
-    R, t = split_pose(found.points.double())
-    return replace(found, points=make_pose(R, factor * t))
+def sizes(found: Points) -> dict[str, Tensor]:
+    """The angle of each point's rotation, and the length of any translation."""
+    return part_distances(found.manifold, found.points, identity_like(found.points))
 
 
 def inverted(found: Points) -> Points:
-    if not isinstance(found.manifold, SE):
-        return transposed(found)
-    R, t = split_pose(found.points.double())
-    return replace(found, points=make_pose(R.mT, -(t.unsqueeze(-2) @ R).squeeze(-2)))
+    return replace(found, points=found.manifold.inverse(found.points.double()))
 
 
 def transposed(found: Points) -> Points:
@@ -112,6 +116,39 @@ def fits_better(new: list[float], old: list[float], times: float = FAR) -> bool:
     return times * new[0] < old[0] or (close and len(new) > 1 and times * new[1] < old[1])
 
 
+def _relative(a: Tensor, b: Tensor, n: int) -> Tensor:
+    """Return a⁻¹ b, for rotations or poses in `n` dimensions.
+
+    Positions are subtracted first, so that no digits are lost far from the origin.
+    """
+    x = b.clone()
+    x[:, :n, n:] -= a[:, :n, n:]
+    x[:, :n] = a[:, :n, :n].mT @ x[:, :n]
+    return x
+
+
+def _steps(times: Tensor | None, tracks: Tensor) -> tuple[Tensor, Tensor, int]:
+    """Return the pairs at the start and end of each motion, and the number of gaps left out.
+
+    A motion stays within one object of one scene, however the file interleaves them.
+    """
+    track = tracks.unique(dim=0, return_inverse=True)[1]
+    order = track.argsort(stable=True)
+    within = track[order].diff() == 0
+    first, second = order[:-1][within], order[1:][within]
+    if len(first) == 0:
+        raise ValueError(
+            "no object has two matched rows, so there is no motion; pass --no-relative"
+        )
+    if times is None:
+        return first, second, 0
+    steps = times[second] - times[first]
+    steady = (steps >= 0) & (steps <= _GAP_STEPS * steps.median())
+    if not steady.any():
+        raise ValueError("the time stamps run backwards, so there is no motion; pass --no-relative")
+    return first[steady], second[steady], int((~steady).sum())
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The estimate and the truth as read, their pairs of rows, and the command's flags."""
@@ -131,8 +168,14 @@ class Comparison:
         return (SE if poses else SO)(self.files[0].manifold.n)
 
     @property
-    def one_scene(self) -> bool:
-        return self.pairs.tracks is None or len(self.pairs.tracks[:, 0].unique()) == 1
+    def of_motions(self) -> bool:
+        """Whether the errors are those of the motions from each frame to the next.
+
+        That is the default for trajectories (matched by time, or in KITTI's format) that are not
+        aligned, since their world frames may differ.
+        """
+        timed = self.pairs.times is not None or any(f.format == "kitti" for f in self.files)
+        return (timed and not self.align) if self.relative is None else self.relative
 
     def thinned(self) -> "Comparison":
         """The comparison of a few pairs alone, which is quick however long the files are."""
@@ -141,14 +184,14 @@ class Comparison:
             replace(f, points=f.points[rows[at]], ids=None if f.ids is None else f.ids[rows[at]])
             for f, rows in zip(self.files, self.pairs[:2], strict=True)
         )
-        times, tracks = (None if each is None else each[at] for each in self.pairs[3:])
-        pairs = Pairs(torch.arange(len(at)), torch.arange(len(at)), self.pairs.how, times, tracks)
+        rows, (how, times, tracks) = torch.arange(len(at)), self.pairs[2:]
+        pairs = Pairs(rows, rows, how, None if times is None else times[at], tracks[at])
         return replace(self, files=(estimate, truth), pairs=pairs)
 
-    def medians(self, errors: Errors) -> list[float]:
+    def medians(self, readings: tuple[_Reading, ...] = ()) -> list[float]:
         """The median errors of rotation and of any translation, as 0 where they are rounding."""
-        sizes = part_distances(self.space, errors.points, identity_like(errors.points)).values()
-        medians = [float(np.median(part.numpy())) for part in sizes]
+        errors = self._errors(readings or self._readings)[0]
+        medians = [float(np.median(part.numpy())) for part in sizes(errors).values()]
         extent = float(self.files[1].points.abs().median(0).values.max())
         floors = 1e-4, 1e-7 * extent  # about what float32 leaves, in degrees and in length
         return [each * (each > floor) for each, floor in zip(medians, floors, strict=False)]
@@ -170,39 +213,80 @@ class Comparison:
         for trial in [few, replace(few, align=few.align or "rigid")] if others else []:
             with suppress(ValueError):
                 for other in others:
-                    new, old = (trial.medians(trial._errors(each)) for each in (other, best))
+                    new, old = trial.medians(other), trial.medians(best)
                     best = other if fits_better(new, old, _CLEARLY) else best
             if best != first:
                 break
         return best
 
-    def _errors(self, readings: tuple[_Reading, ...]) -> Errors:
-        if self.align and not self.one_scene:
+    def _nearest_copies(self, x: Tensor, y: Tensor) -> Tensor:
+        """Of each true value in `y`, the symmetric copy that is nearest to its estimate in `x`."""
+        if self.of_motions:
+            raise ValueError("--symmetries is for the errors of poses, so pass --no-relative")
+        table, ids = SymmetryTable(self.symmetry, self.space.n), self.files[1].ids
+        if table.per_item and ids is None and len(table.ids) > 1:
+            raise ValueError("--symmetries lists several objects, but the truth has no object ids")
+        ids = table.ids[:1].expand(len(y)) if ids is None else ids[self.pairs.truths, 2]
+        return table.nearest(y[:, None], x, table.rows(y, ids if table.per_item else None))[:, 0]
+
+    def _errors(self, readings: tuple[_Reading, ...]) -> tuple[Points, list[str]]:
+        rows, matches, how, times, tracks = self.pairs
+        if self.align and len(tracks[:, 0].unique()) > 1:
             raise ValueError("--align fits one world frame, so choose one scene with --where")
         estimate, truth = (
-            reading.convert(inverted(found) if self.invert in (role, "both") else found)
-            for found, reading, role in zip(self.files, readings, ("file", "truth"), strict=True)
+            reading.convert(inverted(found) if self.invert in (role, "both") else found).points
+            for role, found, reading in zip(_ROLES, self.files, readings, strict=True)
         )
+        n, poses = self.space.n, isinstance(self.space, SE)
+        size = n + poses
+        x, y = estimate[rows, :size, :size].double(), truth[matches, :size, :size].double()
+        spare = [len(found.points) - len(rows) for found in self.files]
+        notes = [f"{spare[0]:,} estimates and {spare[1]:,} true values have no partner."] * any(
+            spare
+        )
+        if how == "row":
+            notes.append(
+                "Nothing in both files identifies a row, so check that their rows correspond."
+            )
         own, true = map(length_unit, self.files)
-        factor, notes = self.scale or 1.0, []
-        if own and true and own != true and not self.scale and isinstance(self.space, SE):
-            factor = METRES[own] / METRES[true]
+        factor = METRES[own] / METRES[true] if own and true and poses and not self.scale else 1
+        x[:, :n, n:] *= self.scale or factor
+        if self.align:
+            x, words, found = aligned(x, y, poses, self.align)
+            how, notes = f"{how}, {words}", notes + found
+        if self.symmetry is not None:
+            y, how = self._nearest_copies(x, y), f"{how}, to the nearest symmetric copy"
+        if self.of_motions:
+            first, second, gaps = _steps(times, tracks)
+            if gaps:
+                notes.append(f"{gaps:,} motions across gaps in time are left out.")
+            x, y = (_relative(each[first], each[second], n) for each in (x, y))
+            errors, rows = _relative(y, x, n), rows[second]
+            words = f"motions from one frame to the next, matched by {how}"
+        else:
+            errors = _relative(y, x, n)
+            errors[:, :n, n:] = (x - y)[:, :n, n:]
+            words = f"pairs matched by {how}; rotations in the body's frame"
+            words += ", translations in the reference frame" * poses
+        if factor != 1:
             notes.append(f"The file's lengths are converted from {own} to the truth's {true}.")
-        errors = errors_against(
-            scaled(estimate, factor), truth, self.pairs, self.relative, self.symmetry, self.align
-        )
-        return errors._replace(notes=errors.notes + notes)
+        file, words = self.files[0], f"errors of {len(rows):,} {words}"
+        file = replace(file, manifold=self.space, lines=file.lines[rows], description=words)
+        return replace(file, points=errors), notes
 
-    def pose_errors(self) -> Errors:
+    def pose_errors(self) -> Points:
         """The errors of the poses themselves, even if `errors` gives those of motions."""
-        return replace(self, relative=False)._errors(self._readings)
+        return replace(self, relative=False)._errors(self._readings)[0]
 
-    def errors(self) -> Errors:
-        """The errors, with a note on the direction in which each file is taken."""
-        errors, taken = self._errors(self._readings), []
+    def errors(self) -> tuple[Points, list[str]]:
+        """The errors, and notes on them, such as on the direction in which each file is taken.
+
+        An error has the line of its estimate; for a motion, of the estimate at its end.
+        """
+        (errors, notes), taken = self._errors(self._readings), []
         if self._readings == (_STORED, _STORED) and not self.invert:
-            return errors
-        for role, found, reading in zip(("file", "truth"), self.files, self._readings, strict=True):
+            return errors, notes
+        for role, found, reading in zip(_ROLES, self.files, self._readings, strict=True):
             flag = "inverted by --invert, and then " * (self.invert in (role, "both"))
             doubted = reading is not _STORED and _stated(found) is _STORED and not self.invert
             taken.append(f"{flag}taken {reading.words}" + " (its format does not say)" * doubted)
@@ -210,4 +294,4 @@ class Comparison:
         note = f"Both files are {taken[0]}." if taken[0] == taken[1] else note
         if isinstance(self.space, SE) and {_BACKWARD, _MIXED} & set(self._readings):
             note += " Errors of position are those of the camera centres."
-        return errors._replace(notes=[*errors.notes, note])
+        return errors, [*notes, note]

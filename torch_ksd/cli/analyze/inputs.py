@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 from torch_ksd.data.files.arrays import SUFFIXES
 from torch_ksd.data.files.points import read_points
-from torch_ksd.data.files.side_columns import SideColumns
 from torch_ksd.data.files.validation import Points
 
 _READING = ("format", "columns", "order", "unit", "key", "tolerance", "counts", "time_unit")
@@ -21,9 +20,6 @@ class Input(NamedTuple):
     path: Path
     found: Points
     options: dict[str, Any]
-
-    def columns(self) -> SideColumns:
-        return SideColumns(self.path, self.found, key=self.options.get("key"))
 
     def in_unit(self, unit: str) -> Points | None:
         """The same rows with their angles in this `unit`, unless the file rules that out."""
@@ -44,8 +40,7 @@ def _as_flags(message: object, path: Path) -> str:
 def _read(path: Path, options: dict[str, Any]) -> tuple[Input, list[str]]:
     """The file, and the reader's warnings as notes."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             found = read_points(path, **options)
     except ValueError as error:
         raise ValueError(_as_flags(error, path)) from None

@@ -1,10 +1,11 @@
 """Pairing an estimator's rows with those of the ground truth."""
 
+import argparse
 import math
 import re
 from collections import defaultdict
 from pathlib import PurePosixPath
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -31,8 +32,8 @@ class Pairs(NamedTuple):
     estimates: Tensor
     truths: Tensor
     how: str
-    times: Tensor | None = None
-    tracks: Tensor | None = None
+    times: Tensor | None
+    tracks: Tensor
     """Each pair's scene and object as numbers, `(n, 2)`; 0 where the file does not say."""
 
 
@@ -59,14 +60,13 @@ def _by_time(estimate: Tensor, truth: Tensor, max_gap: float) -> tuple[Tensor, T
     return rows, closest[rows]
 
 
-def _by_ids(
-    estimate: Points, truth: Points, ids: Tensor, true_ids: Tensor
-) -> tuple[Tensor, Tensor]:
+def _by_ids(estimate: Points, truth: Points, scale: float) -> tuple[Tensor, Tensor]:
     """Return the indices of the estimates and true poses that match by their BOP ids.
 
     From the best score down, each estimate takes the nearest instance of its object in its image
     that is not yet taken. A missing score becomes −1e300, so that it comes last.
     """
+    ids, true_ids = cast(Tensor, estimate.ids), cast(Tensor, truth.ids)
     scenes = ids[:, 0].unique()
     if not torch.isin(true_ids[:, 0], scenes).any():
         if min(true_ids[0, 0], ids[0, 0]) >= 0:  # or else a folder does not name its scene
@@ -85,7 +85,7 @@ def _by_ids(
     for row in scores.nan_to_num(-math.inf).argsort(descending=True, stable=True).tolist():
         own = ids[row].tolist()
         if options := free[tuple(own)]:
-            gaps = (truth.points[options, :3, 3] - estimate.points[row, :3, 3]).norm(dim=-1)
+            gaps = (truth.points[options, :3, 3] - scale * estimate.points[row, :3, 3]).norm(dim=-1)
             pairs.append((*own, row, options.pop(int(gaps.argmin()))))
     if not pairs:
         raise ValueError("no estimate has the image and object ids of a true pose")
@@ -98,11 +98,10 @@ def _by_rows(estimate: Points, truth: Points) -> tuple[Tensor, Tensor]:
 
     Skipped rows are counted, so that one bad row does not shift all the later pairs.
     """
-    kept = []
-    for each in (estimate, truth):
-        kept.append(
-            torch.isin(torch.cat([each.lines, each.skipped_lines]).sort().values, each.lines)
-        )
+    kept = [
+        torch.isin(torch.cat([each.lines, each.skipped_lines]).sort().values, each.lines)
+        for each in (estimate, truth)
+    ]
     if len(kept[0]) != len(kept[1]):
         raise ValueError(
             f"with no time stamps or ids the files are matched row by row, but have "
@@ -112,7 +111,7 @@ def _by_rows(estimate: Points, truth: Points) -> tuple[Tensor, Tensor]:
     return kept[0].cumsum(0)[both] - 1, kept[1].cumsum(0)[both] - 1
 
 
-def identifiers(columns: SideColumns) -> dict[str, str]:
+def _identifiers(columns: SideColumns) -> dict[str, str]:
     """Return the name of the column that has each role. With no header, words are names."""
     found = {
         role: name
@@ -128,11 +127,19 @@ def identifiers(columns: SideColumns) -> dict[str, str]:
     return found
 
 
-def _shared_names(files: list[SideColumns]) -> list[tuple[str, str]]:
-    """Return a column of both tables in which each row of the truth has a word of its own."""
+def _identifying_columns(files: list[SideColumns], timed: bool) -> list[tuple[str, str]]:
+    """Return the names of the columns that have the same role in the two files.
+
+    With neither those nor times, a column of both will do in which each row of the truth has a word
+    of its own.
+    """
+    own, true = map(_identifiers, files)
+    roles = [role for role in _ROLES if role in own and role in true]
+    if "name" in roles or timed:  # a running number may differ from file to file
+        roles = [role for role in roles if role != "id"]
     table = files[1].table
-    if table is None or table.header is None:
-        return []
+    if roles or timed or table is None or table.header is None:
+        return [(own[role], true[role]) for role in roles]
     for i, name in enumerate(table.header[: table.width]):
         if files[0].names.count(name) == 1 and number(table.select(slice(1)).text(i)[0]) is None:
             cells = files[1][name].tolist()
@@ -197,84 +204,51 @@ def _by_time_within(
     return torch.cat(found, 1)[0], torch.cat(found, 1)[1]
 
 
-def pair_rows(
-    estimate: Points,
-    truth: Points,
-    max_gap: float,
-    files: list[SideColumns] | None = None,
-    match: str | None = None,
-    offset: float = 0.0,
-) -> Pairs:
-    """Pair by the first that both files have of BOP's ids, names, times and other ids, or by row.
-
-    `files` holds the two files' other columns. `match` is `"row"`, `"time"`, or the names of
-    columns with commas between them. `offset` is added to the estimates' times.
-    """
-    pairs = _matched(estimate, truth, max_gap, files, match, offset)
-    own, true = map(_tracks, (estimate, truth), files or (None, None))
-    own, true = own[pairs.estimates], true[pairs.truths]
-    return pairs._replace(tracks=own.where(own.any(0), true))
-
-
-def _tracks(found: Points, columns: SideColumns | None) -> Tensor:
+def _tracks(columns: SideColumns) -> Tensor:
     """Number the scene and the object of each row from 0, as `(n, 2)`."""
+    found, named = columns.found, _identifiers(columns)
     tracks = np.zeros((len(found.points), 2), np.int64)
-    named = {} if columns is None else identifiers(columns)
     for i, role in enumerate(["scene", "object"]):
-        if found.ids is not None:
-            tracks[:, i] = np.unique(found.ids[:, 2 * i].numpy(), return_inverse=True)[1]
-        elif columns is not None and role in named:
-            tracks[:, i] = np.unique(columns[named[role]], return_inverse=True)[1]
+        if found.ids is not None or role in named:
+            values = columns[named[role]] if found.ids is None else found.ids[:, 2 * i].numpy()
+            tracks[:, i] = np.unique(values, return_inverse=True)[1]
     return torch.from_numpy(tracks)
 
 
-def _matched(
-    estimate: Points,
-    truth: Points,
-    max_gap: float,
-    files: list[SideColumns] | None,
-    match: str | None,
-    offset: float,
-) -> Pairs:
+def pair_rows(files: list[SideColumns], options: argparse.Namespace) -> Pairs:
+    """Pair by the first that both files have of BOP's ids, names, times and other ids, or by row.
+
+    `options.match` is None, `"row"`, `"time"`, or the names of columns with commas between them.
+    """
+    (estimate, truth), match = (file.found for file in files), options.match
+
+    def pairs(rows: Tensor, matches: Tensor, how: str, times: list[Tensor] | None = None) -> Pairs:
+        own, true = _tracks(files[0])[rows], _tracks(files[1])[matches]
+        stamps = times[0][rows] if times else None
+        return Pairs(rows, matches, how, stamps, own.where(own.any(0), true))
+
     if match == "row":
-        return Pairs(*_by_rows(estimate, truth), "row")
+        return pairs(*_by_rows(estimate, truth), "row")
     if match is None and estimate.ids is not None and truth.ids is not None:
-        return Pairs(
-            *_by_ids(estimate, truth, estimate.ids, truth.ids), "BOP ids, best score first"
-        )
-    times = (
-        None
-        if estimate.times is None or truth.times is None
-        else [estimate.times + offset, truth.times]
-    )
-    own, true = ({}, {}) if files is None or match == "time" else map(identifiers, files)
-    roles = [role for role in _ROLES if role in own and role in true]
-    if "name" in roles or times is not None:  # a running number may differ from file to file
-        roles = [role for role in roles if role != "id"]
-    names = [(own[role], true[role]) for role in roles]
-    if files and not names and times is None and match is None:
-        names = _shared_names(files)
-    if match not in (None, "time"):
-        names = [(name, name) for name in str(match).split(",")]
-    keys = (
-        _keys(files, names)
-        if files and names
-        else [[()] * len(f.points) for f in (estimate, truth)]
-    )
-    words, unique = " and ".join(name for name, _ in names), len(set(keys[1])) == len(keys[1])
-    if times is not None and not (names and unique):
-        rows, matches = _by_time_within(keys, times, max_gap)
-        return Pairs(rows, matches, "time stamp" + f" within {words}" * bool(names), times[0][rows])
-    if (
-        offset
-        or match == "time"
-        or (not (names and unique) and estimate.time_fault and truth.time_fault)
-    ):
+        return pairs(*_by_ids(estimate, truth, options.scale or 1), "BOP ids, best score first")
+    times = None
+    if estimate.times is not None and truth.times is not None:
+        times = [estimate.times + options.time_offset, truth.times]
+    if match is None:
+        names = _identifying_columns(files, bool(times))
+    else:
+        names = [] if match == "time" else [(name, name) for name in match.split(",")]
+    own, true = _keys(files, names) if names else [[()] * len(f.points) for f in (estimate, truth)]
+    words, unique = " and ".join(name for name, _ in names), names and len(set(true)) == len(true)
+    if times and not unique:
+        how = "time stamp" + f" within {words}" * bool(names)
+        return pairs(*_by_time_within([own, true], times, options.max_gap), how, times)
+    unreadable = estimate.time_fault and truth.time_fault and not unique
+    if options.time_offset or match == "time" or unreadable:
         cause = estimate.time_fault or truth.time_fault or "a file has none"
         raise ValueError(
             f"the time stamps cannot be used: {cause}. --match row pairs the rows in order"
         )
-    if names and (unique or keys[0] != keys[1]):
-        rows, matches = _by_keys(keys[0], keys[1], words)
-        return Pairs(rows, matches, words, None if times is None else times[0][rows])
-    return Pairs(*_by_rows(estimate, truth), "row")
+    if names and (unique or own != true):
+        return pairs(*_by_keys(own, true, words), words, times)
+    return pairs(*_by_rows(estimate, truth), "row")

@@ -1,4 +1,4 @@
-"""A study as plain data, and as text."""
+"""A study as plain data and as text, with its verdict: what is wrong, and what to try."""
 
 import math
 import textwrap
@@ -7,31 +7,51 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from torch_ksd._utils import is_built_in
 from torch_ksd.cli.analyze.accuracy import accuracy_lines
-from torch_ksd.cli.analyze.directions import fisher_statistics, in_angles
-from torch_ksd.cli.analyze.faults import distances, has_two_polarities
+from torch_ksd.cli.analyze.choice import choices
 from torch_ksd.cli.analyze.study import LEVEL, Study
-from torch_ksd.cli.analyze.verdict import verdict
-from torch_ksd.data.files.validation import Points
 from torch_ksd.distributions import Density, RotationTranslation, constructor_arguments
-from torch_ksd.geometry import killing_fields, rotation_log
+from torch_ksd.geometry import rotation_log
 
 _EITHER = "lat, lon (or inc, dec)"  # which only the JSON holds, for the programs that read it
 _QUANTILES = {"median": 0.5, "90%": 0.9, "99%": 0.99}
+_LISTED = 10  # lines named in the text; the JSON has them all
 
 
-def _spread(study: Study) -> dict[str, Any]:
-    """How far the data and the fitted density lie from the heaviest component's mode."""
-    main = study.components[0]
-    found = [distances(main.density, x, main.mode) for x in (study.x, study.draws)]
+def _quantiles(distances: Tensor) -> dict[str, float]:
+    return {label: float(np.quantile(distances, q)) for label, q in _QUANTILES.items()}
+
+
+def _in_angles(mode: Tensor, form: str) -> dict[str, list[float]]:
+    """A unit vector as the two angles of the file's own `form`, in degrees.
+
+    The first entry is its latitude and longitude, whatever the form.
+    """
+    up = math.degrees(math.asin(max(-1.0, min(1.0, mode[2].item()))))
+    around = math.degrees(math.atan2(mode[1], mode[0])) % 360
+    pole = around if up >= 0 else around + 180
+    name, angles = {
+        "decinc": ("declination, inclination", [around, up]),
+        "strikedip": ("strike, dip", [(pole + 90) % 360, 90 - abs(up)]),
+        "dipdir": ("dip direction, dip", [(pole + 180) % 360, 90 - abs(up)]),
+        "colatlon": ("colatitude, longitude", [90 - up, around]),
+    }.get(form, ("latitude, longitude", [up, around]))
+    return {_EITHER: [up, around], f"{name} (°)": angles}
+
+
+def _fisher_statistics(x: Tensor) -> dict[str, Any]:
+    """The mean direction, and Fisher's (1953) resultant R, precision k and 95% cone α95."""
+    n, total = len(x), x.sum(0)
+    R = min(total.norm().item(), n * (1 - 1e-15))
+    cos = 1 - (n - R) / max(R, 1e-300) * (20 ** (1 / (n - 1)) - 1)
+    inclination, declination = _in_angles(normalize(total, dim=0), "decinc")[_EITHER]
     return {
-        name: {
-            source: {label: float(np.quantile(each[name], q)) for label, q in _QUANTILES.items()}
-            for source, each in zip(("data", "model"), found, strict=True)
-        }
-        for name in found[0]
-    }
+        "declination": declination, "inclination": inclination, "n": n, "R": R,
+        "k": (n - 1) / (n - R), "alpha95": math.degrees(math.acos(max(cos, -1.0))),
+    }  # fmt: skip
 
 
 def _units(p: Density, prefix: str = "") -> dict[str, str]:
@@ -54,8 +74,7 @@ def _mode_in_words(p: Density, mode: Tensor, form: str) -> dict[str, Any]:
         vector = rotation_log(mode)[[2, 0, 1], [1, 2, 0]]
         return {"rotation vector, degrees": _listed(vector.rad2deg())}
     if space == "Sphere" and len(mode) == 3:
-        angles = torch.stack([mode[2].clamp(-1, 1).asin(), mode[1].atan2(mode[0]) % (2 * torch.pi)])
-        return {_EITHER: _listed(angles.rad2deg()), **in_angles(mode, form)}
+        return _in_angles(mode, form)
     return {"degrees": _listed(mode.rad2deg())} if space == "Torus" else {"point": _listed(mode)}
 
 
@@ -64,9 +83,81 @@ def _listed(values: Tensor) -> Any:
     return np.where(torch.isfinite(values), values.numpy(), np.array(None)).tolist()
 
 
-def summary(study: Study, subject: str, lines: Tensor, source: Points) -> dict[str, Any]:
-    """What `--json` prints of a study. `lines` says where in the `source` each point stands."""
-    spread, test, stray = _spread(study), study.test, lines[study.stray].unique().tolist()
+def _verdict(study: Study, spread: dict[str, Any], lines: list[int]) -> str:
+    """`spread` holds the quantiles of distances from the mode, and `lines` the stray rows'."""
+    pvalue, count = study.test.pvalue.item(), len(study.components)
+    model = f"a {study.family} density"
+    if count > 1:
+        model = f"a mixture of {count} {study.family} densities"
+    if pvalue > LEVEL:
+        return (
+            f"The data are consistent with {model}: it would give a misfit this large in "
+            f"{pvalue:.0%} of samples. That is no proof: a larger sample could show a difference."
+        )
+    least = pvalue * (1 + len(study.test.null_distribution)) < 1.5
+    chance = f"{'at most' if least else 'only'} {100 * pvalue:.2g}% of samples"
+    opposite = study.has_two_polarities()
+    hints = [f"--family {name}" for name in _alternatives(study, opposite)]
+    hints.insert(len(hints) if opposite else 0, f"--components {count + 1}")
+    sound = study.mode_among_data and not opposite and len(study.stray) <= len(study.x) / 10
+    reading = "Read the parameters as a summary only, or try"
+    sentences = [
+        f"The data do not follow {model}: it would give a misfit this large in {chance}.",
+        *_faults(study, spread, lines),
+        *["The directions form two opposite clusters."] * opposite,
+        f"{reading if sound else 'The parameters do not describe the data. Try'} "
+        f"{', or '.join(hints)}.",
+    ]
+    return " ".join(sentences)
+
+
+def _faults(study: Study, spread: dict[str, Any], lines: list[int]) -> list[str]:
+    """A sentence for each fault. Tails count as heavy at 1.5 times the fit's own reach."""
+    failed = {name for name, pvalue in study.test.parts.items() if pvalue.item() <= LEVEL}
+    heavy = [
+        name.split(",")[0]
+        for name, each in spread.items()
+        if each["data"]["99%"] * each["model"]["median"]
+        > 1.5 * each["model"]["99%"] * each["data"]["median"]
+    ]
+    found = []
+    if heavy:
+        found.append(f"They have heavier tails than the fit allows, in {' and '.join(heavy)}.")
+    if lines:
+        rows = "1 row lies" if len(lines) == 1 else f"{len(lines):,} rows lie"
+        place = ("on line" if study.subject.counted_as == "line" else "at item") + "s" * (
+            len(lines) > 1
+        )
+        more = f" and {len(lines) - _LISTED:,} more" * (len(lines) > _LISTED)
+        listed = ", ".join(map(str, lines[:_LISTED]))
+        found.append(f"{rows} where the model has no mass, {place} {listed}{more}.")
+    elif "outliers" in failed and not heavy:
+        found.append("More rows lie far out than the fit allows.")
+    if "weights" in failed:
+        found.append("The fit shares its mass among places differently from the data.")
+    if not study.mode_among_data:
+        found.append("The fit's most likely point is far from the data.")
+    return found
+
+
+def _alternatives(study: Study, opposite: bool) -> list[str]:
+    """The library's families that suit the points, and widen the fitted one or are for axes."""
+    p = study.components[0].density
+    fitted = type(p.orientation)
+    found = [choice.family for choice in choices(study.x, p.manifold) if is_built_in(choice.family)]
+    if opposite:
+        return [family.__name__ for family in found if family.axial]
+    return [family.__name__ for family in found if issubclass(fitted, family.alternative_to or ())]
+
+
+def summary(study: Study) -> dict[str, Any]:
+    """What `--json` prints of a study."""
+    source, test = study.subject, study.test
+    stray = source.lines[study.stray].unique().tolist()
+    spread = {
+        name: {side: _quantiles(values) for side, values in each.items()}
+        for name, each in study.distances_from_mode().items()
+    }
     components = [
         {
             "weight": part.weight,
@@ -82,13 +173,13 @@ def summary(study: Study, subject: str, lines: Tensor, source: Points) -> dict[s
         for part in study.components
     ]
     directions = source.format == "decinc" and len(components) == 1 and not study.density.axial
-    sound = directions and study.mode_among_data and not has_two_polarities(study.density, study.x)
+    sound = directions and study.mode_among_data and not study.has_two_polarities()
     return {
         "format": source.format,
-        "fisher": fisher_statistics(study.x) if sound else None,
-        "subject": subject,
+        "fisher": _fisher_statistics(study.x) if sound else None,
+        "subject": source.description,
         "n": len(study.x),
-        "space": killing_fields(study.density.manifold).space,
+        "space": study.density.fields.space,
         "family": study.family,
         "components": components,
         "mode_among_data": study.mode_among_data,
@@ -103,7 +194,7 @@ def summary(study: Study, subject: str, lines: Tensor, source: Points) -> dict[s
             "method": test.method,
             "rejected": test.pvalue.item() <= LEVEL,
         },
-        "verdict": verdict(study, spread, stray, source.counted_as),
+        "verdict": _verdict(study, spread, stray),
         "notes": study.notes,
     }
 

@@ -1,6 +1,8 @@
 """Fitting and testing a sample, with everything that the report and the picture show."""
 
-from dataclasses import dataclass, field
+import argparse
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import geoopt
@@ -9,15 +11,17 @@ from torch import Tensor
 
 from torch_ksd._utils import spread_over
 from torch_ksd.cli.analyze.choice import choose
-from torch_ksd.cli.analyze.faults import guarded_on_all_rows, is_among, stray_rows
+from torch_ksd.data.files.conversions import PLANES
+from torch_ksd.data.files.validation import Points
 from torch_ksd.distributions import Density, Mixture, named_parameters
-from torch_ksd.geometry import killing_fields
+from torch_ksd.geometry import killing_fields, part_distances
 from torch_ksd.inference.estimation.data import parametrize, read_data
 from torch_ksd.inference.estimation.fit import reported_values
 from torch_ksd.inference.estimation.mksde import mksde
 from torch_ksd.inference.gof.composite import composite_test
+from torch_ksd.inference.gof.guards import Tested, heights, sample_outliers
 from torch_ksd.inference.gof.resampling import FEWEST_POINTS, autocorrelation_time
-from torch_ksd.inference.gof.result import CompositeResult
+from torch_ksd.inference.gof.result import CompositeResult, joined_pvalues
 
 LEVEL = 0.05
 MOST_IN_SLOW_MIXTURES = 2000  # of a family with no closed-form fit, which EM repeats at every step
@@ -37,8 +41,9 @@ class Component(NamedTuple):
 
 @dataclass
 class Study:
-    """The points `x` that the `family` describes, its fit, and the test of that fit."""
+    """The part `x` of the `subject` that the `family` describes, its fit, and the fit's test."""
 
+    subject: Points
     x: Tensor
     family: str
     density: Density
@@ -51,7 +56,69 @@ class Study:
     """If the fit is rejected, the indices of the points that lie where it has no mass."""
     mode_among_data: bool
     """False if the fit is rejected and its main mode is far from the data."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+
+    def distances_from_mode(self) -> dict[str, dict[str, Tensor]]:
+        """By the name of each distance, those of the data and the model from the heaviest mode."""
+        main = self.components[0]
+        data, model = (_distances(main.density, x, main.mode) for x in (self.x, self.draws))
+        return {name: {"data": data[name], "model": model[name]} for name in data}
+
+    def has_two_polarities(self) -> bool:
+        """Whether a single fit covers two opposite clusters, each mostly within 45° of one axis."""
+        p, x = self.density, self.x
+        if len(self.components) > 1 or p.fields.space != "Sphere" or p.axial:
+            return False
+        along = x @ torch.linalg.eigh(x.T @ x)[1][:, -1]
+        sides = along[along > 0], -along[along < 0]
+        return all(len(side) > max(1, len(x) / 100) and side.median() > 0.5**0.5 for side in sides)
+
+
+def _distances(p: Density, x: Tensor, y: Tensor) -> dict[str, Tensor]:
+    """`part_distances` on the space of `p`; between axes, that to the nearer end."""
+    found = part_distances(p.manifold, x, y)
+    return {name: d.minimum(180 - d) if p.axial else d for name, d in found.items()}
+
+
+def _guarded_on_all_rows(
+    test: CompositeResult, p: Density, x: Tensor, draws: Tensor, time: float
+) -> CompositeResult:
+    """`test`, with an outlier guard that reads all of `x`, and `draws` from any sampler of `p`."""
+    tested = Tested(x, x.new_full((1, len(x)), 1 / len(x)), time)
+    guards = {name: x.new_ones(1) for name in test.parts.keys() - {"statistic"}}
+    guards["outliers"] = sample_outliers(p, tested, draws)
+    values = torch.cat([test.statistic.view(1), test.null_distribution]).unsqueeze(0)
+    joined = joined_pvalues(values, guards)
+    parts = test.parts | {name: joined[name][0] for name in ("statistic", "outliers")}
+    method = test.method + "; guarded against outliers" * ("outliers" not in test.parts)
+    return replace(test, pvalue=min(parts.values(), key=float), parts=parts, method=method)
+
+
+def _stray_rows(p: Density, x: Tensor, draws: Tensor) -> Tensor:
+    """The indices of the points that lie where `p` has no mass.
+
+    One point in M + 1 is less likely than all of M draws by chance. A Gaussian's share falls e-fold
+    with each nat below that, so the margin leaves about a hundredth of a point in the whole sample.
+    """
+    margin = max(0.0, math.log(100 * len(x) / len(draws)))
+    return (heights(p, x) < heights(p, draws).min() - margin).nonzero()[:, 0]
+
+
+def _is_among(p: Density, mode: Tensor, x: Tensor) -> bool:
+    """Whether the data are about as crowded around `mode` as around their own points.
+
+    Crowding is read from the radius that holds a tenth of at most 300 points. At a true mode that
+    radius is smaller than at most points, so twice their median is far outside the data.
+    """
+    some = x[spread_over(torch.arange(len(x)), 300).unique()]
+    between = _distances(p, torch.cat([mode[None], some])[:, None], some[None])
+    for d in between.values():
+        radii = d.kthvalue(2 + len(some) // 10, -1).values
+        # Binned data repeat their points, so a radius is at least the step to another point.
+        steps = d[1:].masked_fill(d[1:] < 1e-5, math.inf).amin(-1)
+        if not radii[0] <= 2 * radii[1:].maximum(steps).median():
+            return False
+    return True
 
 
 def _component(
@@ -69,25 +136,27 @@ def _component(
     return Component(weight, error, p, mode, parameters, bool(fit.restricted))
 
 
-@torch.no_grad()
-def study(
-    x: Tensor,
-    manifold: geoopt.Manifold,
-    name: str | None,
-    components: int,
-    dependent: bool | None,
-    seed: int,
-) -> Study:
-    """Fit the family of this `name`, or a mixture of its members, and test the fit.
+def _is_series(subject: Points, options: argparse.Namespace) -> bool | None:
+    """None if the order of the rows means nothing, as when each is repeated by a count."""
+    if subject.counts is not None:
+        return None
+    timed = subject.times is not None or subject.time_fault is not None or subject.format == "kitti"
+    return (timed or bool(options.against)) if options.dependent is None else options.dependent
 
-    `dependent` is None if the order of the rows means nothing, as when each is repeated by a count.
-    """
+
+@torch.no_grad()
+def study(subject: Points, options: argparse.Namespace) -> Study:
+    """Fit the family that the `options` name, or a mixture of its members, and test the fit."""
+    x, name, components = subject.points, options.family, options.components
     if len(x) < FEWEST_POINTS:
         raise ValueError(
             f"an analysis needs at least {FEWEST_POINTS} points, and there are {len(x)}"
         )
-    family, x, manifold = choose(name, x.double(), manifold)
-    generator, notes = torch.Generator().manual_seed(seed), []
+    if name is None and subject.format in PLANES:
+        name = "Bingham"  # since a pole and its opposite are one plane
+    family, x, manifold = choose(name, x.double(), subject.manifold)
+    generator, notes = torch.Generator().manual_seed(options.seed), []
+    dependent = _is_series(subject, options)
     some, rows = x, spread_over(torch.arange(len(x)), MOST_IN_SLOW_MIXTURES).unique()
     if components > 1 and len(rows) < len(x):
         model = parametrize(family, read_data(family, x[rows], None, None, manifold)[0])
@@ -127,9 +196,11 @@ def study(
         )
     draws = density.sample(4000, generator)  # 40 of which lie beyond the report's 99% quantile
     if len(some) < len(x) or "outliers" not in test.parts:
-        test = guarded_on_all_rows(test, density, x, draws, time)
+        test = _guarded_on_all_rows(test, density, x, draws, time)
     stray, among = rows[:0], True
     if test.pvalue.item() <= LEVEL:
-        stray = stray_rows(density, x, draws)
-        among = is_among(parts[0].density, parts[0].mode, x)
-    return Study(x, family.__name__, density, parts, test, len(some), draws, stray, among, notes)
+        stray = _stray_rows(density, x, draws)
+        among = _is_among(parts[0].density, parts[0].mode, x)
+    return Study(
+        subject, x, family.__name__, density, parts, test, len(some), draws, stray, among, notes
+    )
