@@ -156,5 +156,3 @@ def test_bad_parameters_are_refused():
         tk.MatrixFisher(torch.zeros(9))
     with pytest.raises(ValueError, match=r"F\[1\] holds NaN"):
         tk.MatrixFisher(torch.stack([diag(1, 1, 1), diag(1, math.nan, 1)]))
-    with pytest.raises(NotImplementedError, match=r"SO\(3\) only"):
-        tk.MatrixFisher(torch.eye(4)).credible_level(torch.eye(4))

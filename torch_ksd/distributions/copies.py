@@ -24,7 +24,7 @@ def symmetric_copies(
 
 
 def orientation_labels(p: Density, target: Tensor, symmetric: bool) -> Tensor:
-    """The labels for a density's `orientation`: a pose's rotation. Only those take a symmetry."""
+    """The labels for an `orientation_part`: a pose's rotation. Only those take a symmetry."""
     if symmetric and not isinstance(p.manifold, SO | SE):
         raise ValueError(f"symmetry needs rotations or poses, not {p.fields.space}")
     poses = isinstance(p.manifold, SO) and target.shape[-2:] == (p.manifold.n + 1,) * 2

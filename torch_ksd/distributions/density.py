@@ -138,7 +138,7 @@ class Density(Batched):
 
     def peak_covariance(self, mode: Tensor) -> Tensor:
         frame, unbounded = self.fields.coordinates(mode), self.fields.unbounded(mode)
-        return laplace_covariance(self.curvature(mode), frame, unbounded)
+        return laplace_covariance(self.peak_precision(mode), frame, unbounded)
 
     @property
     def lists_modes(self) -> bool:
@@ -152,7 +152,7 @@ class Density(Batched):
         moments = covariances + offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
         return (normalised(masses)[..., None, None] * moments).sum(-3)
 
-    def curvature(self, mode: Tensor) -> Tensor:
+    def peak_precision(self, mode: Tensor) -> Tensor:
         """`precision`, or else central differences of the scores, as in `Head.curvature`."""
         if (precision := self.if_known("precision")) is not None:
             return precision
@@ -319,11 +319,11 @@ class Density(Batched):
         return self.unnormalized_log_prob(mode.unsqueeze(len(self.batch_shape)))[..., 0]
 
     @property
-    def orientation(self) -> "Density":
+    def orientation_part(self) -> "Density":
         """The marginal of the rotation, for a density of poses that knows it; otherwise itself."""
         return getattr(self, "rotation", self) if isinstance(self.manifold, SE) else self
 
-    def shortfall(self, x: Tensor) -> Tensor:
+    def shortfall_at(self, x: Tensor) -> Tensor:
         """How far the log-density of each point lies below `log_height`."""
         values = self.unnormalized_log_prob(x)
         height = self.log_height
@@ -332,10 +332,10 @@ class Density(Batched):
         ) - values
 
     def orientation_shortfall(self, x: Tensor) -> Tensor:
-        """The `shortfall` of orientations `(B, n, *point)`, each with its best translation."""
-        return self.orientation.shortfall(x)
+        """`shortfall_at` orientations `(B, n, *point)`, each with its best translation."""
+        return self.orientation_part.shortfall_at(x)
 
-    def memberships(self, x: Tensor) -> Tensor | None:
+    def part_memberships(self, x: Tensor) -> Tensor | None:
         """Each point's probability `(..., K)` of coming from each of its named parts, if any."""
         return None
 

@@ -63,7 +63,7 @@ def _is_cheap(metric: Metric, density: Density) -> bool:
         return density.sampled_exactly
     if isinstance(metric, metrics.ComponentsInUse):
         return hasattr(density, "components_in_use")
-    p = density.orientation
+    p = density.orientation_part
     if isinstance(metric, metrics.LogLikelihood):
         return p.exactly_normalised or (isinstance(p, MatrixFisher) and p.sampled_exactly)
     return p.sampled_exactly or not isinstance(metric, metrics.Coverage)
@@ -90,7 +90,7 @@ def update_metrics(
 
 def _nearest(density: Density, equivalents: Tensor) -> Tensor:
     """Each item's equivalent `(B, m, *point)` whose orientation is nearest to the prediction's."""
-    p, axis = density.orientation, len(density.batch_shape)
+    p, axis = density.orientation_part, len(density.batch_shape)
     labels = p.fields.embed(orientation_labels(p, equivalents, False))
     mode = p.fields.embed(p.mode).unsqueeze(-2)
     gaps = (labels - mode).norm(dim=-1)

@@ -61,7 +61,7 @@ class _EquivalentsMetric(MeanPoseMetric):
         preds, target, weight, ids = update
         if not isinstance(preds, Density):
             raise TypeError(f"{type(self).__name__} needs densities: pass loss.density(output)")
-        preds, symmetric = preds.orientation, not self.symmetries.trivial or ids is not None
+        preds, symmetric = preds.orientation_part, not self.symmetries.trivial or ids is not None
         target = orientation_labels(preds, target, symmetric)
         space, fields, batch = component_space(preds.manifold), preds.fields, preds.batch_shape
         if preds.axial or list(preds.point_shape or ()) != space.point_shape:

@@ -58,7 +58,7 @@ def _degrees(update: Update, symmetries: SymmetryTable) -> tuple[Tensor, Tensor]
     """Each item's error and its weight, both in the batch's shape."""
     preds, target, weight, object_id = update
     if isinstance(preds, Density) and isinstance(preds.manifold, SE) and preds.manifold.n != 3:
-        preds = preds.orientation
+        preds = preds.orientation_part
         target = orientation_labels(preds, target, False)
     if (other := _other_space(preds, target)) is None:
         batch, shape = read_batch(update, symmetries), target.shape[:-2]

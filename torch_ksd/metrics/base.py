@@ -62,7 +62,7 @@ def read_batch(update: Update, symmetries: SymmetryTable) -> PoseBatch:
     """The rotations of predictions and labels in any accepted form, with one batch axis."""
     preds, target, weight, object_id = update
     if isinstance(preds, Density):
-        preds = vars(p)["F"] if is_rotation_fisher(p := preds.orientation) else preds.mode
+        preds = vars(p)["F"] if is_rotation_fisher(p := preds.orientation_part) else preds.mode
     if target.shape[-2:] == (4, 4):
         target = target[..., :3, :3]
         preds = preds[..., :3, :3] if preds.shape[-2:] == (4, 4) else preds

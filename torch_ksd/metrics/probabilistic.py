@@ -67,7 +67,7 @@ class _DensityMetric(MeanPoseMetric):
             if not (isinstance(preds, Density) and isinstance(preds.manifold, SE)):
                 raise ValueError("translation=True needs densities of poses, on SE(N)")
             return self._measure_density(preds, update)
-        rotation = preds.orientation if isinstance(preds, Density) else preds
+        rotation = preds.orientation_part if isinstance(preds, Density) else preds
         if isinstance(rotation, Density) and not is_rotation_fisher(rotation):
             return self._measure_density(rotation, update)
         if (

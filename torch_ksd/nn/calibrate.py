@@ -190,7 +190,7 @@ def _stein_temperature(p: Density, copies: Tensor, weights: Tensor) -> float:
     ahead, behind = beside.unflatten(1, (labels.shape[1], -1)).chunk(2, 2)
     mode, metric = p.if_known("mode"), torch.eye(scores.shape[-1]).to(scores)
     if mode is not None:
-        metric = whitening_metric(p.curvature(mode))[0]
+        metric = whitening_metric(p.peak_precision(mode))[0]
     square = (scores @ metric * scores).sum(-1)
     divergence = ((ahead - behind) / (2 * step) * metric.unsqueeze(-3)).sum((-2, -1))
     spread, pull = (float((weights * term)[weights > 0].sum()) for term in (square, -divergence))

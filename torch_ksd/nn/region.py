@@ -31,7 +31,7 @@ _WIDENINGS, _DRAWS = (1, 30, 900, 27_000), 512
 
 def conformal_scores(p: Density, copies: Tensor) -> Tensor:
     """The score `(B, m)` of each label: that of the likeliest of its `copies`."""
-    return p.shortfall(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3]).amin(2)
+    return p.shortfall_at(copies.flatten(1, 2)).unflatten(1, copies.shape[1:3]).amin(2)
 
 
 class Region:
@@ -99,7 +99,7 @@ class Region:
         with torch.no_grad(), full_precision(p.device):
             # A Gaussian's draws lie about 2.5 nats below its peak, so these lie by the edge.
             nearest = max(self._temperature, self._threshold / 2.5)
-            proposals = [p.tempered(nearest * factor).orientation for factor in _WIDENINGS]
+            proposals = [p.tempered(nearest * factor).orientation_part for factor in _WIDENINGS]
             generator = torch.Generator(p.device).manual_seed(0)
             draws, constants = zip(*(self._draw(q, generator) for q in proposals), strict=True)
             x = torch.cat(draws, 1).double()
@@ -130,7 +130,7 @@ class Region:
         The region itself may be several blobs, or a ring. In Euclidean space the radius is in the
         labels' own unit.
         """
-        p = self._p.orientation
+        p = self._p.orientation_part
         shape = torch.Size(p.point_shape or ())
         if p.axial:  # whose region is two opposite caps
             radius = ball_radius(p.manifold, shape, self.volume / 2)

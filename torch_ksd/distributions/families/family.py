@@ -19,7 +19,7 @@ from torch_ksd.geometry import SO, KillingFields
 _CLOSED_FORMS = {
     "gradient", "draw", "shuffle_modes", "log_normalizer", "exactly_normalised", "log_prob",
     "precision", "precision_parameter", "_tempered", "tempered", "parametrize", "unimodal",
-    "has_one_mode", "sampled_exactly", "_annealed", "_in_dtype", "credible_level", "curvature",
+    "has_one_mode", "sampled_exactly", "_annealed", "_in_dtype", "credible_level", "peak_precision",
     "peak_covariance",
 }  # fmt: skip
 

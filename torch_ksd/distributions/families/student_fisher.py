@@ -99,7 +99,7 @@ class StudentFisher(FrameFamily):
         values = log_scaled_normalizer(g.unsqueeze(-1) * energies) + log_weights
         return values.logsumexp(-1).to(self.dtype)
 
-    def curvature(self, mode: Tensor) -> Tensor:
+    def peak_precision(self, mode: Tensor) -> Tensor:
         return (self.df - 2) / self.df * fisher_precision(self.F, mode)  # as in its head
 
     def _deficit(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -126,7 +126,7 @@ class Mixture(Compound):
         """The probability of each component given each point, `(..., K)`."""
         return self._joint(x).softmax(-1)
 
-    def memberships(self, x: Tensor) -> Tensor | None:
+    def part_memberships(self, x: Tensor) -> Tensor | None:
         peaks = all(component.has_one_mode for component in self.components)
         return self.responsibilities(x.to(self.chain_dtype)).to(x) if peaks else None
 

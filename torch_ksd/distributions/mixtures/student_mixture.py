@@ -203,7 +203,7 @@ class StudentMixture(Density):
     def orientation_shortfall(self, x: Tensor) -> Tensor:
         """On SE(3), each component is taken at its own best translation."""
         if not isinstance(self.space, Poses):
-            return self.shortfall(x)
+            return self.shortfall_at(x)
         marginal, values = self.space.rotations, []
         x = marginal.vectors(x.to(self.dtype))
         for rows, parts in self._blocks(x.shape[1]):

@@ -100,7 +100,7 @@ def unsigned_embedding(p: Density, x: Tensor) -> Tensor:
 
 def _mode_features(p: Density, x: Tensor, draws: Tensor) -> list[Tensor]:
     """For the points and for the draws, numbers that tell which mode each belongs to."""
-    own, drawn = p.memberships(x), p.memberships(draws.to(x))
+    own, drawn = p.part_memberships(x), p.part_memberships(draws.to(x))
     if own is not None and drawn is not None:
         spread = drawn.std(-2, keepdim=True).clamp_min(0.05)  # so that light components count too
         return [own / spread, drawn / spread]
@@ -222,13 +222,13 @@ def _label_features(p: Density, mode: Tensor, x: Tensor) -> Tensor:
     The first tells a wrong weight of the heaviest mode, wherever each item's modes lie. The others
     tell one of modes that lie alike for all items, or of a `Mixture`'s numbered components.
     """
-    q = p.orientation
+    q = p.orientation_part
     e = unsigned_embedding(q, orientation_labels(q, torch.cat([mode[:, None], x], 1), False))
     gaps = (e[:, 1:] - e[:, :1]).square().sum(-1, keepdim=True)
     parts = [2 * torch.exp(-gaps / (gaps.mean(1, keepdim=True) + 1e-30))]
     if q.fields.compact:
         parts.append(waves(e[:, 1:] / e[:, 1:].norm(dim=-1, keepdim=True)))
-    if (memberships := p.memberships(x)) is not None:
+    if (memberships := p.part_memberships(x)) is not None:
         parts.append(memberships)
     return torch.cat(parts, -1)
 

@@ -24,6 +24,10 @@ from torch_ksd.data.files.text import DoubtError
 _HEAD = 200  # lines that are searched for a format's marks, which leaves room for many phases
 
 
+# The formats that give a camera's or a body's pose in the world, and not the other way round.
+INTO_WORLD = ("tum", "euroc", "kitti", "g2o")
+
+
 class Format(NamedTuple):
     """A named format.
 
