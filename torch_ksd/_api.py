@@ -30,12 +30,19 @@ from torch_ksd.distributions import (
     RotationTranslation,
     StudentFisher,
     StudentMixture,
+    Tracker,
     Uniform,
     VonMises,
     VonMisesFisher,
     Wishart,
+    agreement,
     cat,
+    compose,
+    fit_correlation,
+    fuse,
+    gtsam_covariance,
     mcmc,
+    ros_covariance,
     sample_horizontal_stiefel,
     stack,
 )
@@ -78,6 +85,7 @@ from torch_ksd.inference.gof.result import CompositeResult, GofResult
 from torch_ksd.inference.gof.two_sample import two_sample_test
 from torch_ksd.inference.gof.witness import Witness, stein_witness
 from torch_ksd.nn.calibrate import calibrate
+from torch_ksd.nn.calibrator import Calibrator
 from torch_ksd.nn.export import export_model
 from torch_ksd.nn.heads.head import Head
 from torch_ksd.nn.heads.matrix_fisher import StudentFisherHead
@@ -85,6 +93,7 @@ from torch_ksd.nn.heads.mixture import MixtureHead
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.predictors import Predictor, TopKPredictor
 from torch_ksd.nn.region import Region
+from torch_ksd.nn.tracking import TrackingPredictor
 from torch_ksd.stein.distributed import distributed_ksd_squared
 from torch_ksd.stein.kernels import (
     GaussianKernel,
@@ -100,6 +109,9 @@ __all__ = [  # noqa: RUF022  (by topic)
     # Training and deployment
     "KSDLoss", "Head", "MixtureHead", "StudentFisherHead", "StudentMixture", "Modes", "calibrate",
     "Region", "cat", "stack", "Predictor", "TopKPredictor", "export_model",
+    # Moving, fusing and tracking
+    "fuse", "fit_correlation", "agreement", "compose", "Tracker", "TrackingPredictor",
+    "Calibrator", "ros_covariance", "gtsam_covariance",
     # Families
     "Family", "Parametrization", "Bingham", "BivariateVonMises", "Cayley", "ExponentialFamily",
     "FisherBingham", "Gaussian", "GrassmannBingham", "GrassmannFisher", "MatrixBingham",

@@ -35,6 +35,7 @@ class Task:
     symmetry: tk.Symmetry | None = None
     augment: Callable[[Tensor, Tensor], Split] | None = None
     extra: dict[str, Split] = field(default_factory=dict)
+    places: dict[str, Split] = field(default_factory=dict)  # a split's objects and frame numbers
 
 
 def _solids(name: str, quick: bool) -> Task:
@@ -107,7 +108,12 @@ def _photographs(path: Path) -> Task:
     labels, block = torch.tensor(data["R"]).float(), torch.tensor(data["frame"]).long() // 40 % 5
     images = (images - images[block < 3].mean()) / images[block < 3].std()
     splits = [(images[rows], labels[rows]) for rows in (block < 3, block == 3, block == 4)]
-    return Task(*splits, partial(ConvNet, 32, 3), 2_500, 256, 64, augment=_turn_and_shift)
+    task = Task(*splits, partial(ConvNet, 32, 3), 2_500, 256, 64, augment=_turn_and_shift)
+    ids = [torch.tensor(data[name]).long() for name in ("object", "frame")]
+    task.places = {
+        name: tuple(x[block == k] for x in ids) for name, k in (("calibration", 3), ("test", 4))
+    }
+    return task
 
 
 @lru_cache(maxsize=1)

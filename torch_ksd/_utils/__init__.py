@@ -44,6 +44,7 @@ from torch_ksd._utils.tensors import (
     flatten_batch,
     from_all_processes,
     identity_like,
+    log_sum,
     matrix_exp,
     normal_like,
     normalised,

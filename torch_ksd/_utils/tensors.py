@@ -100,3 +100,9 @@ def from_all_processes(value: Any, group: dist.ProcessGroup | None = None) -> li
     values = [value] * dist.get_world_size(group)
     dist.all_gather_object(values, value, group)
     return values
+
+
+def log_sum(terms: Tensor, dim: int) -> Tensor:
+    """`logsumexp` of terms of which one is finite. Those that would underflow are ten times slower."""
+    top = terms.detach().amax(dim, keepdim=True)
+    return (terms - top).clamp_min_(-60).exp_().sum(dim).log() + top.squeeze(dim)

@@ -9,6 +9,7 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 # isort: split
 # What the other wings use.
 from torch_ksd.distributions.batching import cat, stack, take_rows
+from torch_ksd.distributions.conventions import gtsam_covariance, ros_covariance
 from torch_ksd.distributions.copies import orientation_labels, symmetric_copies
 from torch_ksd.distributions.density import Density, Estimated, Tempered
 from torch_ksd.distributions.families.bingham import Bingham
@@ -46,10 +47,18 @@ from torch_ksd.distributions.families.student_fisher import (
 from torch_ksd.distributions.families.von_mises import VonMises
 from torch_ksd.distributions.families.von_mises_fisher import VonMisesFisher, direction
 from torch_ksd.distributions.families.wishart import Wishart
+from torch_ksd.distributions.fusion.agreement import agreement
+from torch_ksd.distributions.fusion.composition import compose
+from torch_ksd.distributions.fusion.correlation import fit_correlation
+from torch_ksd.distributions.fusion.product import fuse
+from torch_ksd.distributions.fusion.tracker import Tracker
 from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.filter import Noise
 from torch_ksd.distributions.mixtures.mixture import Mixture
 from torch_ksd.distributions.mixtures.modes import ModeFinder
+from torch_ksd.distributions.mixtures.sketches import GAUSSIAN_DF, sketch_of
 from torch_ksd.distributions.mixtures.student_mixture import StudentMixture, component_space
+from torch_ksd.distributions.moved import Moved
 from torch_ksd.distributions.offset_axis import AboutOffsetAxis
 from torch_ksd.distributions.parametric import constructor_arguments, named_parameters, rebuilt
 from torch_ksd.distributions.peaks import (
@@ -64,4 +73,5 @@ from torch_ksd.distributions.peaks import (
 from torch_ksd.distributions.product import ProductDensity
 from torch_ksd.distributions.sampling.mcmc import MCMCResult, mcmc
 from torch_ksd.distributions.sampling.rejection import NoExactSampler
+from torch_ksd.distributions.symmetrized import Symmetrized
 from torch_ksd.distributions.uniform import Uniform

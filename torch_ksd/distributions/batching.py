@@ -5,17 +5,18 @@ rules. One method, `gathered`, then picks those rows of every parameter.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, wraps
 from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torch_ksd._utils import has_float64, is_built_in, widen
+from torch_ksd._utils import has_float64, is_built_in, on_cpu, widen
 
 _Batch = TypeVar("_Batch", bound="Batched")
+_Method = TypeVar("_Method", bound=Callable[..., Tensor])
 _COMMON = ("batch_shape", "dtype", "device", "manifold", "fields", "point_shape", "shapes")
 
 
@@ -97,6 +98,16 @@ class Batched:
         same = self.batch_shape == tuple(batch_shape)
         return self if same else _picked([self], lambda rows: rows[0].reshape(batch_shape))
 
+    def expanded(self, batch_shape: Sequence[int], name: str) -> Self:
+        """Broadcast against the `batch_shape` of the argument called `name`."""
+        shape = common_batch({"the density": self.batch_shape, name: batch_shape})
+        same = self.batch_shape == shape
+        return self if same else _picked([self], lambda rows: rows[0].expand(shape))
+
+    def alike(self, other: "Batched") -> "Batched":
+        """`other` in a form that can be joined with this one, if it has such."""
+        return other
+
     def _with_tensors(self, change: Callable[[Any], Any]) -> Self:
         if self._source is not None:
             return cast(Self, self._source._with_tensors(change))
@@ -176,6 +187,15 @@ class Batched:
         return first + [axis for axis in range(len(spread) + 2) if axis not in first]
 
 
+def common_batch(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
+    """The broadcast of named batch shapes, or an error that names them."""
+    try:
+        return torch.broadcast_shapes(*map(tuple, shapes.values()))
+    except RuntimeError:
+        listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the batch shapes do not broadcast: {listed}") from None
+
+
 def flat_rows(value: Tensor, batch_shape: torch.Size) -> Tensor:
     return value.reshape(batch_shape.numel(), *value.shape[len(batch_shape) :])
 
@@ -209,6 +229,8 @@ def _picked(batches: Sequence[_Batch], choose: Callable[[list[Tensor]], Tensor])
     """The densities whose row numbers `choose` picks from those of the `batches`."""
     if len(batches) == 0 or not all(isinstance(each, Batched) for each in batches):
         raise TypeError("expected a list of one density or more")
+    for model in {type(each): each for each in batches}.values():
+        batches = [cast(_Batch, model.alike(each)) for each in batches]
     own: list[Any] = [each if each._source is None else each._source for each in batches]
     kinds = {(type(p), p.fields.space, p.point_shape, p.dtype, p.device) for p in own}
     if len(kinds) > 1:
@@ -246,3 +268,22 @@ def stack(predictions: Sequence[_Batch], dim: int = 0) -> _Batch:
         dim: Where the new axis goes.
     """
     return _picked(predictions, lambda rows: torch.stack(rows, dim))
+
+
+def needs_float64(method: _Method) -> _Method:
+    """Makes a density's method compute on the CPU, if the density's own device has no float64."""
+
+    def seeded(value: Any) -> Any:
+        if not isinstance(value, torch.Generator) or value.device.type == "cpu":
+            return value
+        seed = torch.randint(2**31 - 1, (), generator=value, device=value.device)
+        return torch.Generator().manual_seed(int(seed))
+
+    @wraps(method)
+    def wrapped(self: Any, *args: Any, **kwargs: Any) -> Tensor:
+        if has_float64(self.device) or self._log_prob is not None:
+            return method(self, *args, **kwargs)
+        args, kwargs = tree_map(seeded, on_cpu((args, kwargs)))
+        return method(self.to("cpu"), *args, **kwargs).to(self.device)
+
+    return cast(_Method, wrapped)

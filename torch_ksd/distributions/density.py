@@ -4,25 +4,23 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import cast
 
 import geoopt
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torch_ksd._utils import (
     full_precision,
-    has_float64,
     in_own_dtype,
     is_built_in,
     normalised,
-    on_cpu,
     pad_right,
 )
-from torch_ksd.distributions.batching import Batched, flat_rows
+from torch_ksd.distributions.batching import flat_rows, needs_float64
 from torch_ksd.distributions.gradients import gradient_of
+from torch_ksd.distributions.movable import Movable
 from torch_ksd.distributions.peaks import (
     Modes,
     check_modes,
@@ -32,33 +30,16 @@ from torch_ksd.distributions.peaks import (
     only_mode,
     slopes_between,
 )
+from torch_ksd.distributions.questions import Questions
 from torch_ksd.distributions.sampling.mcmc import MIXED, mcmc
 from torch_ksd.distributions.sampling.rejection import NoExactSampler
 from torch_ksd.geometry import SE, killing_fields
 
-_Method = TypeVar("_Method", bound=Callable[..., Tensor])
+# What builds a family's member from the tensors in which log p is linear, and a member's own.
+NaturalParameters = tuple[Callable[..., "Density"], tuple[Tensor, ...]]
 
 
-def needs_float64(method: _Method) -> _Method:
-    """Makes a density's method compute on the CPU, if the density's own device has no float64."""
-
-    def seeded(value: Any) -> Any:
-        if not isinstance(value, torch.Generator) or value.device.type == "cpu":
-            return value
-        seed = torch.randint(2**31 - 1, (), generator=value, device=value.device)
-        return torch.Generator().manual_seed(int(seed))
-
-    @wraps(method)
-    def wrapped(self: "Density", *args: Any, **kwargs: Any) -> Tensor:
-        if has_float64(self.device) or self._log_prob is not None:
-            return method(self, *args, **kwargs)
-        args, kwargs = tree_map(seeded, on_cpu((args, kwargs)))
-        return method(self.to("cpu"), *args, **kwargs).to(self.device)
-
-    return cast(_Method, wrapped)
-
-
-class Density(Batched):
+class Density(Questions, Movable):
     """An unnormalised density with respect to the invariant measure of a manifold.
 
     >>> p = tk.Density(tk.SO(3), lambda x: 5 * x[..., 2, 2])  # rotations that keep z near z
@@ -303,6 +284,10 @@ class Density(Batched):
 
     def _tempered(self, temperature: float) -> "Density":
         return Tempered(self, temperature)
+
+    def natural_parameters(self) -> NaturalParameters | None:
+        """Those of a family whose products stay within it, since the parameters then add."""
+        return None
 
     def component_of(self, x: Tensor, generator: torch.Generator | None) -> "Density":
         """For one point each, the component that it came from, drawn from its posterior.

@@ -3,15 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_ksd.distributions.batching import flat_rows
 from torch_ksd.distributions.density import Density
+from torch_ksd.distributions.derived import Rearranged
+from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.rings import MOST_COMPONENTS, around_axis
+from torch_ksd.distributions.mixtures.sketches import sketch_of, sketched
 from torch_ksd.distributions.peaks import Modes
-from torch_ksd.geometry import facing_angles, hat, make_pose, split_pose
+from torch_ksd.geometry import facing_angles, hat, make_pose, split_pose, turns_by, twist_about
 
 
-class AboutOffsetAxis(Density):
+class AboutOffsetAxis(Rearranged):
     """`p`, with the origin carried round the axis as the rotation turns about it.
 
     A head learns the translation of one copy of each label: the one that is turned to face the
@@ -25,9 +30,8 @@ class AboutOffsetAxis(Density):
     """
 
     def __init__(self, p: Density, line: tuple[Tensor, ...]) -> None:
-        super().__init__(p.manifold)
-        self.p, self.line = p, line
-        self.batch_shape, self.dtype, self.device = p.batch_shape, p.dtype, p.device
+        super().__init__(p, p.batch_shape)
+        self.line = line
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "p" not in vars(self):
@@ -35,17 +39,12 @@ class AboutOffsetAxis(Density):
         return getattr(self.p, name)
 
     mode = property(lambda self: self.p.mode)
-    log_height = property(lambda self: self.p.log_height)
-    log_normalizer = property(lambda self: self.p.log_normalizer)
-    exactly_normalised = property(lambda self: self.p.exactly_normalised)
-    sampled_exactly = property(lambda self: self.p.sampled_exactly)
-    has_one_mode = property(lambda self: self.p.has_one_mode)
 
     def modes(self, k: int, separation: float = 15.0) -> Modes:
         return self.p.modes(k, separation)
 
-    def _tempered(self, temperature: float) -> Density:
-        return AboutOffsetAxis(self.p.tempered(temperature), self.line)
+    def around(self, p: Density) -> "AboutOffsetAxis":
+        return AboutOffsetAxis(p, self.line)
 
     def batched_names(self) -> Iterable[str]:
         return ["line"]
@@ -53,16 +52,13 @@ class AboutOffsetAxis(Density):
     def orientation_shortfall(self, x: Tensor) -> Tensor:
         return self.p.orientation_shortfall(x)
 
-    def warn_if_doubtful(self) -> None:
-        self.p.warn_if_doubtful()
+    def forth(self, x: Tensor) -> Tensor:
+        return self._carried(x, -1)
 
-    def credible_level(self, x: Tensor, draws: int = 2048) -> Tensor:
-        return self.p.credible_level(self._moved(self.fields.checked(x, "x"), 1), draws)
+    def back(self, x: Tensor) -> Tensor:
+        return self._carried(x, 1)
 
-    def component_of(self, x: Tensor, generator: torch.Generator | None) -> Density:
-        return AboutOffsetAxis(self.p.component_of(self._moved(x, 1), generator), self.line)
-
-    def _moved(self, x: Tensor, sign: int) -> Tensor:
+    def _carried(self, x: Tensor, sign: int) -> Tensor:
         """With `sign` 1, `x` with the translation of its copy that faces the guide. −1 is back."""
         (R, t), ndim = split_pose(x), x.dim() - 2
         axis, offset, guide = (self.per_point(part.to(x.dtype), ndim) for part in self.line)
@@ -72,11 +68,16 @@ class AboutOffsetAxis(Density):
         turn = angles.sin() * cross + (1 - angles.cos()) * (cross @ cross)
         return make_pose(R, t - sign * (R @ turn @ offset.unsqueeze(-1)).squeeze(-1))
 
-    def unnormalized_log_prob(self, x: Tensor) -> Tensor:
-        return self.p.unnormalized_log_prob(self._moved(x, 1))
 
-    def log_prob(self, x: Tensor) -> Tensor:
-        return self.p.log_prob(self._moved(self.fields.checked(x, "x"), 1))
-
-    def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
-        return self._moved(self.p.sample(count, generator), -1)
+@sketch_of.register
+def _(p: AboutOffsetAxis, space: ComponentSpace) -> Components:
+    """The components are pinned at the guide's turn, for which their translations hold."""
+    axis, offset, guide = (flat_rows(part, p.batch_shape).double() for part in p.line)
+    parts = sketched(p.p, space, p.batch_shape)
+    R, t = split_pose(space.points(parts.centres))
+    angles = facing_angles(R, guide.unsqueeze(1), axis.unsqueeze(1))[..., 0, 0]
+    centres = space.vectors(make_pose(R @ turns_by(hat(axis).unsqueeze(1), angles), t))
+    along = pad(axis, (0, 3))[:, None, :, None]
+    precisions = parts.roots @ parts.roots.mT + 1e4 * along * along.mT
+    parts = parts._replace(centres=centres, roots=space.roots_of(precisions, centres))
+    return around_axis(space, parts, twist_about(axis, offset), MOST_COMPONENTS)

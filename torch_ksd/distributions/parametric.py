@@ -20,8 +20,8 @@ from torch_ksd._utils import (
     pad_right,
     widen,
 )
-from torch_ksd.distributions.batching import flat_rows
-from torch_ksd.distributions.density import Density, Estimated, needs_float64
+from torch_ksd.distributions.batching import flat_rows, needs_float64
+from torch_ksd.distributions.density import Density, Estimated
 
 Parameter = Tensor | float
 

@@ -23,6 +23,7 @@ from torch_ksd.geometry.adapter.pairs import (
 from torch_ksd.geometry.means.clusters import Clusters, k_means, spread_seeds
 from torch_ksd.geometry.means.frechet import FrechetMean, InductiveMean, frechet_mean, mean_of
 from torch_ksd.geometry.means.geodesics import PrincipalGeodesics, principal_geodesics
+from torch_ksd.geometry.motions import Motions, motions_of, moved_pose_covariance
 from torch_ksd.geometry.rotations.algebra import (
     eigenbasis,
     hat,
@@ -63,6 +64,8 @@ from torch_ksd.geometry.symmetry_table import (
     SymmetryTable,
     average_about,
     facing_angles,
+    turns_by,
+    twist_about,
 )
 from torch_ksd.geometry.units import ball_radius, part_distances
 from torch_ksd.geometry.widths import entry_variances, tau_of_variances

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_ksd._utils import constant, first_failure, holds, making_constants, upgraded
+from torch_ksd._utils import (
+    constant,
+    first_failure,
+    holds,
+    identity_like,
+    making_constants,
+    upgraded,
+)
 from torch_ksd.geometry.rotations.algebra import hat
 from torch_ksd.geometry.symmetry import Symmetry
 
@@ -26,6 +33,18 @@ def facing_angles(rotations: Tensor, reference: Tensor, axis: Tensor) -> Tensor:
         (residual * cross).sum([-2, -1], keepdim=True),
         -(residual * (cross @ cross)).sum([-2, -1], keepdim=True),
     )
+
+
+def twist_about(axis: Tensor, offset: Tensor) -> Tensor:
+    """The generators `(..., 4, 4)` of the turns about a unit `axis` through the point `offset`."""
+    cross = hat(axis)
+    return pad(torch.cat([cross, -cross @ offset.unsqueeze(-1)], -1), [0, 0, 0, 1])
+
+
+def turns_by(twist: Tensor, angles: Tensor) -> Tensor:
+    """The motions exp(angle · `twist`), for `angles` `(...)`."""
+    angles = angles[..., None, None]
+    return identity_like(twist) + angles.sin() * twist + (1 - angles.cos()) * (twist @ twist)
 
 
 OneSymmetry = Symmetry | str | Tensor | None
@@ -72,10 +91,8 @@ class SymmetryTable(nn.Module):
             self.motions = torch.stack([group[slots % len(group)] for group in groups])
             lines = [[e.axis, e.offset] if e.continuous else [[0.0] * 3] * 2 for e in objects]
             self.axes, self.offsets = torch.tensor(lines, dtype=torch.float64).unbind(1)
-            # The matrices whose exponentials are the turns about each continuous axis.
-            shifts = -hat(self.axes) @ self.offsets.unsqueeze(-1)
-            self.twists = pad(torch.cat([hat(self.axes), shifts], -1), [0, 0, 0, 1])
-        self.has_axis, self.has_offset = bool(self.axes.any()), bool(shifts.any())
+            self.twists = twist_about(self.axes, self.offsets)
+        self.has_axis, self.has_offset = bool(self.axes.any()), bool(self.twists[..., 3].any())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded(SymmetryTable, state)
@@ -132,7 +149,7 @@ class SymmetryTable(nn.Module):
     def turned(self, labels: Tensor, angles: Tensor, rows: Tensor) -> Tensor:
         """Labels `(B, m, N, N)` turned by `angles` `(B, m, 1, 1)` about any continuous axis."""
         twist = self._acting_on(labels, self.twists)[rows].unsqueeze(1)
-        return labels + labels @ (angles.sin() * twist + (1 - angles.cos()) * (twist @ twist))
+        return labels @ turns_by(twist, angles[..., 0, 0])
 
     def listed(self, row: int, size: int = 0) -> Tensor:
         """All of one object's rotations `(K, N, N)`, with a continuous axis in steps of 1°.

@@ -253,7 +253,7 @@ class CalibrationFit(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         _calibrate(pl_module, *self._collect(trainer, pl_module))
-        warn_if_doubtful(_loss_of(pl_module))
+        warn_if_doubtful(_loss_of(pl_module).calibration)
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]

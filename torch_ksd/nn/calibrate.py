@@ -23,6 +23,8 @@ from torch_ksd._utils import (
     widen,
 )
 from torch_ksd.distributions import Density, symmetric_copies, whitening_metric
+from torch_ksd.geometry import SymmetryTable
+from torch_ksd.nn.calibration import Calibration
 from torch_ksd.nn.heads.built_in import refuse_labels
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.region import conformal_scores
@@ -72,13 +74,13 @@ def calibrate(
     # The head is shared, as it may hold the user's own parameters.
     calibrated = copy.deepcopy(criterion, {id(criterion.head): criterion.head})
     fit_calibration(calibrated, output, target, weight, object_id).warn_if_doubtful()
-    warn_if_doubtful(calibrated)
+    warn_if_doubtful(calibrated.calibration)
     return calibrated
 
 
-def warn_if_doubtful(loss: KSDLoss) -> None:
+def warn_if_doubtful(calibration: Calibration) -> None:
     """Warn if a calibration rests on few labels, or its temperature ended at one of its limits."""
-    temperature, count = loss.temperature, len(loss.calibration.scores)
+    temperature, count = calibration.temperature, len(calibration.scores)
     if 0 < count < _FEW_LABELS:
         warnings.warn(
             f"the calibration rests on only {count} labels, so its temperature and the coverage "
@@ -105,13 +107,25 @@ def fit_calibration(
     with full_precision(output):
         held = _read(loss, widen(output), target, weight, object_id)
         p = loss.read_prediction(held.output, held.object_id, 1.0)
-        copies, log_shares = symmetric_copies(p, held.labels, loss.symmetries, held.object_id)
-        if p.tempered(2.0).exactly_normalised:
-            temperature = _likeliest_temperature(p, copies, log_shares, held.weights)
-        else:
-            temperature = _stein_temperature(p, copies, held.weights)
-        loss.calibration.fill(temperature, *_ranked(conformal_scores(p, copies), held.weights))
+        fill(loss.calibration, p, held.labels, held.weights, loss.symmetries, held.object_id)
     return p
+
+
+def fill(
+    calibration: Calibration,
+    p: Density,
+    labels: Tensor,
+    weights: Tensor,
+    symmetries: SymmetryTable,
+    object_id: Tensor | None,
+) -> None:
+    """Fit to predictions `(B,)`, their checked labels `(B, m, *point)` and weights `(B, m)`."""
+    copies, log_shares = symmetric_copies(p, labels, symmetries, object_id)
+    if p.tempered(2.0).exactly_normalised:
+        temperature = _likeliest_temperature(p, copies, log_shares, weights)
+    else:
+        temperature = _stein_temperature(p, copies, weights)
+    calibration.fill(temperature, *_ranked(conformal_scores(p, copies), weights))
 
 
 def _read(

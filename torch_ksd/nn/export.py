@@ -22,6 +22,7 @@ from torch_ksd._utils import (
 from torch_ksd.nn.heads.head import CallableHead
 from torch_ksd.nn.normalization import Normalization, in_range
 from torch_ksd.nn.predictors import Predictor, TopKPredictor, _Predicts, chosen_output
+from torch_ksd.nn.tracking import TrackingPredictor
 
 Example = Tensor | dict[str, Tensor] | tuple[Any, ...] | None
 
@@ -40,7 +41,7 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
     torch.Size([2, 3, 3])
 
     Args:
-        module: A `Predictor`, a `TopKPredictor` or a `KSDLoss`.
+        module: A `Predictor`, a `TopKPredictor`, a `TrackingPredictor` or a `KSDLoss`.
         path: The file to write, whose suffix chooses the format.
         example: A batch of inputs, or a tuple with a batch of each argument.
     """
@@ -54,6 +55,8 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
             example is None or not isinstance(module, _Predicts)
         ):
             part.__prepare_scriptable__()  # which says why it cannot be exported
+    if isinstance(module, TrackingPredictor) and kind in (".pt2", ".onnx"):
+        raise ValueError("a tracker's state changes its size, so it exports only to TorchScript")
     if example is None and kind in (".pt2", ".onnx"):
         raise ValueError(f"a {kind} file needs `example`, a batch of the module's inputs")
     arguments = example if isinstance(example, tuple) else () if example is None else (example,)
@@ -156,7 +159,9 @@ class _NaNOutOfRange(_TensorOutput):
 
 
 def _scripted(module: nn.Module, arguments: tuple[Any, ...]) -> Any:
-    if type(module) not in (Predictor, TopKPredictor) or not isinstance(module, _Predicts):
+    if type(module) not in (Predictor, TopKPredictor, TrackingPredictor) or not isinstance(
+        module, _Predicts
+    ):
         return torch.jit.script(module)
     if (normalization := _normalization_of(module)) is not None:  # a trace would drop its checks
         rest = nn.Sequential(*list(module.backbone.children())[1:]).eval()
@@ -165,12 +170,18 @@ def _scripted(module: nn.Module, arguments: tuple[Any, ...]) -> Any:
     else:
         module.backbone = _compiled(module.backbone, module.output_key, arguments)
     head = module.readout.head
-    if is_built_in(head.mode) and not head.closed_forms:  # a user's, which has only its densities
+    forward: Any = module.backbone.forward
+    own_head = is_built_in(head.mode) and not head.closed_forms  # which has only its densities
+    takes_dict = isinstance(forward.schema.arguments[1].type, torch.DictType)
+    if isinstance(module, TrackingPredictor) and (own_head or takes_dict):
+        raise ValueError(
+            "a tracker exports with a built-in head and a backbone that takes a tensor"
+        )
+    if own_head:
         if not arguments:
             raise ValueError("a head with no `mode` of its own must be traced: pass `example`")
         return _traced(module, arguments, "the head")
-    forward: Any = module.backbone.forward
-    if isinstance(forward.schema.arguments[1].type, torch.DictType):
+    if takes_dict:
         module.__class__ = _DictPredictor if type(module) is Predictor else _DictTopKPredictor
     return torch.jit.script(module)
 

@@ -223,10 +223,16 @@ class KSDLoss(Readout):
     @torch.jit.unused
     def region(self, input: Tensor, level: float = 0.9, object_id: Tensor | None = None) -> Region:
         """Split-conformal sets for raw outputs `(B, ...)`. The loss must come from `calibrate`."""
+        if isinstance(input, Density):
+            raise TypeError(
+                "a loss's regions hold for its network's raw outputs. For fused or tracked "
+                "predictions, fit a torch_ksd.Calibrator to some that have labels"
+            )
         require_tensors(input=input, object_id=object_id)
         with full_precision(input):
             input, batch = self.read_outputs(input.detach().clone(), "input")
-            return Region(self, input, torch.Size(batch), object_id, level)
+            p = self.read_prediction(input, object_id, 1.0).reshaped(batch)
+            return Region(p, self.calibration, self.symmetries, object_id, level)
 
     def _forward(
         self,

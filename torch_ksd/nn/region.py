@@ -21,8 +21,8 @@ from torch_ksd._utils import (
     require_tensors,
 )
 from torch_ksd.distributions import Density, mcmc, symmetric_copies
-from torch_ksd.geometry import ball_radius
-from torch_ksd.nn.readout import Readout
+from torch_ksd.geometry import SymmetryTable, ball_radius
+from torch_ksd.nn.calibration import Calibration
 
 # A volume is estimated from draws at four temperatures, each 30 times the last, so that they reach
 # the region's edge even if it lies far out in a heavy tail. 512 of each give it to a few percent.
@@ -52,22 +52,22 @@ class Region:
 
     def __init__(
         self,
-        readout: Readout,
-        outputs: Tensor,
-        batch_shape: torch.Size,
+        p: Density,
+        calibration: Calibration,
+        symmetries: SymmetryTable,
         object_id: Tensor | None,
         level: float,
     ) -> None:
-        self.level, self._threshold = level, readout.calibration.threshold(level)
-        self._device, self._batch_shape = outputs.device, batch_shape
-        if not has_float64(self._device):
-            outputs, object_id = on_cpu((outputs, object_id))
-        self._p, self._symmetries = (
-            readout.read_prediction(outputs, object_id, 1.0),
-            readout.symmetries,
+        self.level, self._threshold = level, calibration.threshold(level)
+        self._device, self._batch_shape = p.device, p.batch_shape
+        p, object_id = (
+            p.reshaped([p.batch_shape.numel()]),
+            None if object_id is None else object_id.clone(),
         )
-        self._object_id = None if object_id is None else object_id.clone()
-        self._temperature = readout.calibration.temperature
+        self._p, self._object_id = (
+            (p, object_id) if has_float64(p.device) else on_cpu((p, object_id))
+        )
+        self._symmetries, self._temperature = symmetries, calibration.temperature
 
     @torch.no_grad()
     def contains(self, labels: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 from torch_ksd.plots.diagnostics import plot_calibration, plot_null, plot_witness
 from torch_ksd.plots.distributions import plot_distribution
 from torch_ksd.plots.predictions import plot_modes, plot_poses
+from torch_ksd.plots.tracks import plot_track
 
 __all__ = [
     "plot_calibration",
@@ -13,5 +14,6 @@ __all__ = [
     "plot_modes",
     "plot_null",
     "plot_poses",
+    "plot_track",
     "plot_witness",
 ]

@@ -1,11 +1,13 @@
 """Plots of a network's predictions against the true poses, one panel an item."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import geoopt
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.spatial.transform import Rotation
@@ -113,6 +115,25 @@ def _true_poses(
     return [each[each.isfinite().flatten(1).all(1)] for each in sets]
 
 
+def _draw_map(
+    axes: Axes, view: View, draws: Tensor, points: Tensor, masses: Tensor, truth: Tensor | None
+) -> str:
+    """Draw one prediction, and return its title."""
+    axes.set(xticklabels=[], yticklabels=[])
+    axes.grid(alpha=0.25)
+    x, colours = _mapped(view, draws)
+    view.scatter(axes, x, 4, color=colours, alpha=0.4, linewidths=0)
+    if truth is not None:
+        x, colours = _mapped(view, spread_over(truth, _MOST_TRUE))
+        view.scatter(axes, x, 110, facecolors="none", edgecolors=colours, linewidths=1.0)
+    shown = masses >= masses[0] / 10
+    view.scatter(
+        axes, _mapped(view, points[shown])[0], 22, color="black", marker="+", linewidths=0.7
+    )
+    count = int(shown.sum())
+    return f"{count} mode{'s' * (count != 1)}, with {masses[shown].sum():.0%} of the mass"
+
+
 def plot_modes(
     density: Density,
     target: Tensor | None = None,
@@ -121,6 +142,7 @@ def plot_modes(
     *,
     symmetry: SymmetryLike = None,
     object_id: Tensor | None = None,
+    views: Sequence[Density] = (),
 ) -> Figure:
     """One Mollweide map an item: draws from the prediction, its modes, and the true poses.
 
@@ -145,6 +167,8 @@ def plot_modes(
         generator: The source of random numbers; by default torch's global one.
         symmetry: The objects' symmetries, as for `KSDLoss`.
         object_id: Each item's entry in a list or a dict of symmetries.
+        views: The predictions that `density` was fused from. Each item then has a row, with a map
+            of each view and last that of the product.
     """
     p = density.orientation_part
     if len(p.batch_shape) != 1 or p.batch_shape[0] == 0:
@@ -154,37 +178,33 @@ def plot_modes(
         raise ValueError(
             f"only SO(3), SE(3) and S² have a map; plot_distribution draws {p.manifold!r}"
         )
-    draws = p.sample(_DRAWS, generator)
-    (view,) = views_of(p.manifold, draws[0].cpu().double(), zoom=False)
-    count = len(draws)
+    shown = [each.orientation_part for each in views] + [p]
+    if any((q.batch_shape, q.fields.space) != (p.batch_shape, p.fields.space) for q in shown):
+        raise ValueError(f"views must have the space and the batch shape of {density!r}")
+    found = [(q.sample(_DRAWS, generator), q.modes(_MOST_MODES)) for q in shown]
+    (view,) = views_of(p.manifold, found[-1][0][0].cpu().double(), zoom=False)
+    count = p.batch_shape[0]
     truth = None if target is None else _true_poses(p, target, symmetry, object_id)
-    points, masses, _ = p.modes(_MOST_MODES)
-    columns = min(count, _MAPS_IN_ROW)
-    rows, widths = math.ceil(count / columns), [4] if images is None else [1, 4]
+    names = [f"view {n + 1}: " for n in range(len(views))] + ["product: " * bool(views)]
+    columns = 1 if views else min(count, _MAPS_IN_ROW)
+    rows, widths = math.ceil(count / columns), [1] * (images is not None) + [4] * len(shown)
     figure = Figure(
         figsize=(1.15 * sum(widths) * columns + 1, 2.6 * rows + 0.5), layout="constrained"
     )
     grid = figure.add_gridspec(rows, len(widths) * columns, width_ratios=widths * columns)
+    cells = (grid[n] for n in range(count * len(widths)))
     for i in range(count):
         if images is not None:
             image = images[i].detach().float().cpu()
             image = (image - image.min()) / (image.max() - image.min()).clamp_min(1e-12)
-            panel = figure.add_subplot(grid[2 * i], xticks=[], yticks=[])
+            panel = figure.add_subplot(next(cells), xticks=[], yticks=[])
             panel.imshow(image.permute(1, 2, 0) if len(image) == 3 else image[0], cmap="gray")
-        axes = figure.add_subplot(grid[len(widths) * (i + 1) - 1], projection="mollweide")
-        axes.set(xticklabels=[], yticklabels=[])
-        axes.grid(alpha=0.25)
-        x, colours = _mapped(view, draws[i])
-        view.scatter(axes, x, 4, color=colours, alpha=0.4, linewidths=0)
-        if truth is not None:
-            x, colours = _mapped(view, spread_over(truth[i], _MOST_TRUE))
-            view.scatter(axes, x, 110, facecolors="none", edgecolors=colours, linewidths=1.0)
-        shown = masses[i] >= masses[i, 0] / 10
-        x, _ = _mapped(view, points[i][shown])
-        view.scatter(axes, x, 22, color="black", marker="+", linewidths=0.7)
-        found = int(shown.sum())
-        title = f"{found} mode{'s' * (found != 1)}, with {masses[i][shown].sum():.0%} of the mass"
-        axes.set_title(title, fontsize=9)
+        for name, (draws, (points, masses, _)) in zip(names, found, strict=True):
+            axes = figure.add_subplot(next(cells), projection="mollweide")
+            own = None if truth is None else truth[i]
+            axes.set_title(
+                name + _draw_map(axes, view, draws[i], points[i], masses[i], own), fontsize=9
+            )
     handles = [_mark("draws from the prediction", "."), _mark("its modes", "+", "black")]
     if truth is not None:
         handles.append(_mark("true poses", "o", mfc="none", ms=10))

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import full_precision, symmetric
-from torch_ksd.distributions.density import Density, needs_float64
+from torch_ksd.distributions.batching import needs_float64
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import Family, Parametrization, linear_in_entries
 from torch_ksd.distributions.integrals.sphere import log_bingham_mean
 from torch_ksd.distributions.parametric import square
@@ -64,6 +65,12 @@ class Bingham(Family):
     def gradient(self, x: Tensor) -> Tensor:
         x, A = self.broadcast(x, "A")
         return 2 * times(A, x)
+
+    def natural_parameters(self) -> NaturalParameters:
+        return Bingham, (self.A,)
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        return Bingham(left @ self.A @ left.mT)
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         A = self.rows(self.A, 1)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_ksd._utils import weighted_mean
-from torch_ksd.distributions.density import Density, needs_float64
+from torch_ksd.distributions.batching import needs_float64
+from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.families.family import Family, Parametrization, rough_concentration
 from torch_ksd.distributions.families.von_mises import (
     VonMises,

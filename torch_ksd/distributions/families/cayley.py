@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import identity_like, normal_like, unit, weighted_mean
-from torch_ksd.distributions.density import needs_float64
+from torch_ksd.distributions.batching import needs_float64
 from torch_ksd.distributions.families.family import FrameFamily, Parametrization, location_and_scale
 from torch_ksd.distributions.parametric import Parameter, parameter, require, square
 from torch_ksd.distributions.sampling.rejection import sample_gamma

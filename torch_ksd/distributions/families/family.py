@@ -20,7 +20,7 @@ _CLOSED_FORMS = {
     "gradient", "draw", "shuffle_modes", "log_normalizer", "exactly_normalised", "log_prob",
     "precision", "precision_parameter", "_tempered", "tempered", "parametrize", "unimodal",
     "has_one_mode", "sampled_exactly", "_annealed", "_in_dtype", "credible_level", "peak_precision",
-    "peak_covariance",
+    "peak_covariance", "natural_parameters", "_moved", "_inverted",
 }  # fmt: skip
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import identity_like, symmetric, unit
-from torch_ksd.distributions.density import Density, needs_float64
+from torch_ksd.distributions.batching import needs_float64
+from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.families.bingham import draw_bingham, times
 from torch_ksd.distributions.families.family import Family, Parametrization, linear_in_entries
 from torch_ksd.distributions.families.von_mises_fisher import VonMisesFisher, direction

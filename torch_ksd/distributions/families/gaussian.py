@@ -6,8 +6,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import full_precision, normal_like, symmetric, weighted_mean
-from torch_ksd.distributions.density import Density
+from torch_ksd._utils import accumulator, full_precision, normal_like, symmetric, weighted_mean
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import Family, Parametrization, as_matrix
 from torch_ksd.distributions.parametric import parameter, square
 from torch_ksd.geometry import killing_fields
@@ -92,6 +92,11 @@ class Gaussian(Family):
         energy = -self.unnormalized_log_prob(x).detach()
         return torch.special.gammainc(energy.new_tensor(self.point_shape[0] / 2), energy)
 
+    def natural_parameters(self) -> NaturalParameters:
+        """In float64, since a far-off mean would lose the digits that its spread needs."""
+        root, mean = (x.to(accumulator(x)) for x in (self.precision_root, self.mean))
+        return _of_natural, (root @ (root.mT @ mean.unsqueeze(-1)), root @ root.mT)
+
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         mean, root = self.rows(self.mean, 1).unsqueeze(1), self.rows(self.precision_root, 1)
         noise = normal_like(mean.expand(-1, count, -1), generator)
@@ -120,3 +125,11 @@ class Gaussian(Family):
         return Parametrization(
             density, start, linear=True, unimodal=True, degree=1, gradient=gradient
         )
+
+
+def _of_natural(shift: Tensor, precision: Tensor) -> Gaussian:
+    """From Λμ `(..., d, 1)` and Λ."""
+    root, failed = torch.linalg.cholesky_ex(precision)
+    if failed.any():
+        raise ValueError("the product has no mean: the prior is sharper than the predictions")
+    return Gaussian(torch.cholesky_solve(shift, root).squeeze(-1), precision_root=root)

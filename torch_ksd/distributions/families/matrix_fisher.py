@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import full_precision, symmetric
-from torch_ksd.distributions.density import needs_float64
+from torch_ksd.distributions.batching import needs_float64
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import (
     FrameFamily,
     Parametrization,
@@ -86,6 +87,15 @@ class MatrixFisher(FrameFamily):
     def gradient(self, x: Tensor) -> Tensor:
         x, F = self.broadcast(x, "F")
         return F + torch.zeros_like(x)
+
+    def natural_parameters(self) -> NaturalParameters:
+        return MatrixFisher, (self.F,)
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        return MatrixFisher(left @ self.F @ right)
+
+    def _inverted(self) -> Density:
+        return MatrixFisher(self.F.mT)
 
     def _svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """U, σ and V of each F, with the leading axes `(B, 1)`; the proper SVD, if F is square."""

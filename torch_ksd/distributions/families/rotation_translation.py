@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import geoopt
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_ksd._utils import block_diagonal
-from torch_ksd.distributions.density import Density
+from torch_ksd._utils import accumulator, block_diagonal
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import Family, Parametrization
 from torch_ksd.distributions.families.gaussian import Gaussian
 from torch_ksd.distributions.families.matrix_fisher import MatrixFisher
@@ -62,6 +63,28 @@ class RotationTranslation(Independent, Family):
     def peak_covariance(self, mode: Tensor) -> Tensor:
         pairs = zip(self.parts, split_pose(mode), strict=True)
         return block_diagonal(*(part.peak_covariance(x) for part, x in pairs))
+
+    def natural_parameters(self) -> NaturalParameters | None:
+        turn, shift = (part.natural_parameters() for part in self.parts)
+        if turn is None or shift is None or (turn[0], len(shift[1])) != (MatrixFisher, 2):
+            return None
+        if any(part.batch_shape != self.batch_shape for part in self.parts):
+            return None
+
+        def density(F: Tensor, *rest: Tensor) -> Density:
+            return RotationTranslation(MatrixFisher(F), shift[0](*rest), self.length_scale)
+
+        return density, (*turn[1], *shift[1])
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        """The two parts stay independent unless the origin moves within the body."""
+        (A, a), (B, b), own = split_pose(left), split_pose(right), self.translation
+        if type(own) is not Gaussian or b.requires_grad or b.any():
+            return super()._moved(left, right)
+        root = (A @ own.precision_root).to(accumulator(A))
+        root = torch.linalg.cholesky(root @ root.mT).to(A.dtype)
+        shift = Gaussian((A @ own.mean.unsqueeze(-1)).squeeze(-1) + a, precision_root=root)
+        return RotationTranslation(self.rotation.transform(A, B), shift, self.length_scale)
 
     @classmethod
     def manifold_for(cls, shape: Sequence[int]) -> geoopt.Manifold | None:

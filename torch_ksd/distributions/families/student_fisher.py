@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import full_precision, normal_like, unit, weighted_mean
-from torch_ksd.distributions.density import needs_float64
+from torch_ksd.distributions.batching import needs_float64
+from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.families.family import (
     FrameFamily,
     Parametrization,
@@ -101,6 +102,12 @@ class StudentFisher(FrameFamily):
 
     def peak_precision(self, mode: Tensor) -> Tensor:
         return (self.df - 2) / self.df * fisher_precision(self.F, mode)  # as in its head
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        return StudentFisher(left @ self.F @ right, self.df)
+
+    def _inverted(self) -> Density:
+        return StudentFisher(self.F.mT, self.df)
 
     def _deficit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x, F = self.broadcast(x, "F")

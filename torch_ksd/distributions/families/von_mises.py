@@ -1,16 +1,18 @@
 """The von Mises family of independent angles."""
 
+from functools import partial
+
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd.distributions.density import Density
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import Family, Parametrization, linear_in_entries
 from torch_ksd.distributions.families.von_mises_fisher import direction
 from torch_ksd.distributions.integrals.sphere import log_sphere_mean
 from torch_ksd.distributions.parametric import Parameter, parameter, require
 from torch_ksd.distributions.sampling.rejection import sample_von_mises_fisher
-from torch_ksd.geometry import Torus
+from torch_ksd.geometry import Torus, wrap
 
 
 def draw_angles(cos_part: Tensor, sin_part: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -70,6 +72,17 @@ class VonMises(Family):
         x, mean, kappa = self.broadcast(x, "mean", "kappa")
         return -kappa * (x - mean).sin()
 
+    def natural_parameters(self) -> NaturalParameters:
+        return _of_pairs, (
+            self.kappa.unsqueeze(-1) * torch.stack([self.mean.cos(), self.mean.sin()], -1),
+        )
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        return VonMises(wrap(left + self.mean + right), self.kappa)
+
+    def _inverted(self) -> Density:
+        return VonMises(-self.mean, self.kappa)
+
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         mean, kappa = self.rows(self.mean, count), self.rows(self.kappa, count)
         return draw_angles(kappa * mean.cos(), kappa * mean.sin(), generator)
@@ -77,8 +90,9 @@ class VonMises(Family):
     @classmethod
     def parametrize(cls, x: Tensor, weights: Tensor, manifold: geoopt.Manifold) -> Parametrization:
         """θ holds κ cos μ and κ sin μ for each angle, in which log p is linear."""
+        return linear_in_entries(partial(_of_pairs, family=cls), x, [(x.shape[-1], 2)], degree=1)
 
-        def density(pairs: Tensor) -> Density:
-            return cls(torch.atan2(*direction(pairs).flip(-1).unbind(-1)), pairs.norm(dim=-1))
 
-        return linear_in_entries(density, x, [(x.shape[-1], 2)], degree=1)
+def _of_pairs(pairs: Tensor, family: type[VonMises] = VonMises) -> Density:
+    """From κ cos μ and κ sin μ, `(..., d, 2)`."""
+    return family(torch.atan2(*direction(pairs).flip(-1).unbind(-1)), pairs.norm(dim=-1))

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import unit
+from torch_ksd.distributions.density import Density, NaturalParameters
 from torch_ksd.distributions.families.family import (
     DirectionParametrization,
     Family,
@@ -61,6 +62,12 @@ class VonMisesFisher(Family):
     def gradient(self, x: Tensor) -> Tensor:
         x, theta = self.broadcast(x, "theta")
         return theta + torch.zeros_like(x)
+
+    def natural_parameters(self) -> NaturalParameters:
+        return VonMisesFisher, (self.theta,)
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        return VonMisesFisher((left @ self.theta.unsqueeze(-1)).squeeze(-1))
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return sample_von_mises_fisher(self.rows(self.theta, count), generator)

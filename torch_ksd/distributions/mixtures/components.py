@@ -9,11 +9,16 @@ Mahalanobis distance δ near c. The component's density is Student's t,
 Shapes are for B mixtures of N components. Everything but sampling runs in TorchScript and float32.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from torch_ksd._utils import constant, identity_like, log_sum, making_constants, pick
 
 
 class Components(NamedTuple):
@@ -24,7 +29,49 @@ class Components(NamedTuple):
     roots: Tensor
     """The factors L of the precisions, `(B, N, r, r)`."""
     df: Tensor
-    """The degrees of freedom ν, `(B, N)`. Each is 3 or 7."""
+    """The degrees of freedom ν, `(B, N)`. A head gives 3 or 7, and a product 15."""
+
+
+def picked(parts: Components, index: Tensor) -> Components:
+    """Of each mixture, the components `index` `(B, k)`."""
+    w, c, r, df = [pick(x, index) for x in [parts[0], parts[1], parts[2], parts[3]]]
+    return Components(w, c, r, df)
+
+
+def cast(parts: Components, dtype: torch.dtype) -> Components:
+    w, c, r, df = [x.to(dtype) for x in [parts[0], parts[1], parts[2], parts[3]]]
+    return Components(w, c, r, df)
+
+
+def reweighted(parts: Components, log_weights: Tensor) -> Components:
+    return Components(log_weights, parts.centres, parts.roots, parts.df)
+
+
+def joined(mixtures: list[Components]) -> Components:
+    """The components of all the `mixtures`, with their weights as they are."""
+    return Components(
+        torch.cat([parts.log_weights for parts in mixtures], 1),
+        torch.cat([parts.centres for parts in mixtures], 1),
+        torch.cat([parts.roots for parts in mixtures], 1),
+        torch.cat([parts.df for parts in mixtures], 1),
+    )
+
+
+def padded(parts: Components, count: int) -> Components:
+    """Filled up to at least `count` components with copies of the first, at no weight."""
+    own = parts.df.shape[1]
+    if own >= count:
+        return parts
+    places = torch.arange(count, device=parts.df.device).expand(parts.df.shape[0], -1)
+    parts = picked(parts, places * (places < own))
+    return reweighted(parts, parts.log_weights.masked_fill(places >= own, -math.inf))
+
+
+def stacked(batches: Sequence[Components]) -> Components:
+    """One batch of all."""
+    most = max(parts.df.shape[1] for parts in batches)
+    columns = zip(*(padded(parts, most) for parts in batches), strict=True)
+    return Components._make(torch.cat(each) if len(each) > 1 else each[0] for each in columns)
 
 
 class ComponentSpace(nn.Module):
@@ -40,6 +87,13 @@ class ComponentSpace(nn.Module):
         super().__init__()
         self.point_shape, self.dimension, self.width = point_shape, dimension, width
         self.angles = min(dimension, 3)  # the dimensions that are no translation
+        self.length_scale = 1.0
+        self.coordinates = dimension  # the number f of a covariance's
+        self.scatter_df = 1.0  # the ν at which draws need no rejection
+        self.bend = 0.5  # the Hessian of δ/2 falls short of JᵀJ by so many times the angles' δ
+        # A free turn keeps this much. A million steps of a tracker cannot add it up to anything.
+        self.least_precision = 1e-6
+        self.powers, self.coefficients = _projective_polynomials()
 
     # Points
 
@@ -108,13 +162,127 @@ class ComponentSpace(nn.Module):
 
     def distances(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
         """The squared Mahalanobis distance `(B, N, n)` from each component to each of x."""
-        return self.residuals(whiteners, centres, x).square().sum(2)
+        return squared_lengths(self.residuals(whiteners, centres, x))
 
     def residuals(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
         """A (x − c), `(B, N, rows, n)`."""
-        origins = (whiteners * centres.unsqueeze(-2)).sum(-1).flatten(1).unsqueeze(-1)
-        residuals = torch.baddbmm(origins, whiteners.flatten(1, 2), x.mT, beta=-1)
-        return residuals.unflatten(1, [centres.shape[1], whiteners.shape[2]])
+        return affine_residuals(whiteners, centres, x)
+
+    def log_densities(self, parts: Components, x: Tensor) -> Tensor:
+        """Each component's weighted log-density `(B, N, n)` at vectors x `(B, n, D)`."""
+        heights = parts.log_weights - self.log_normalizers(parts.roots, parts.df)
+        distances = self.distances(self.whiteners(parts.centres, parts.roots), parts.centres, x)
+        return heights.unsqueeze(-1) + self.log_kernels(distances, parts.df.unsqueeze(-1))
+
+    def log_mixture(self, parts: Components, x: Tensor) -> Tensor:
+        """The whole mixture's log-density `(B, n)`."""
+        return log_sum(self.log_densities(parts, x), 1)
+
+    def log_projective_mean(self, symmetric: list[Tensor], df: Tensor) -> Tensor:
+        """The logarithm of the coefficient of t^n in det(I − t B)^(−1/2), for n = (ν − 1)/2.
+
+        One eigenvalue of B is 1, and `symmetric` holds the three elementary symmetric functions of
+        the others. This gives the normaliser: for x uniform on the unit sphere of R^D, substituting
+        y ∝ B^(−1/2) x shows that
+
+            E (xᵀB⁻¹x)^−(n + D/2) = √det B · E (yᵀBy)^n,
+
+        and the moment on the right is that coefficient times n!/(D/2)_n. Each ν must be an
+        `exact_df`.
+        """
+        logs = torch.stack(symmetric, -1).clamp_min(1e-10).log()  # whose cube is still a float32
+        monomials = (logs @ constant(self.powers, df)).clamp_min(-70).exp()  # no slow underflow
+        each = monomials @ constant(self.coefficients, df)
+        column = (df + 1.5).log2().long() - 1
+        return each.gather(-1, column.unsqueeze(-1)).squeeze(-1).log()
+
+    # Products and compositions, in the f coordinates of a covariance
+
+    def stepped(self, x: Tensor, steps: Tensor) -> Tensor:
+        """x moved by `steps` `(..., f)`. An angle is Cayley's, so no step passes half a turn."""
+        return self.project(x + (steps.unsqueeze(-2) @ self.frame(x)).squeeze(-2))
+
+    def centred(self, centres: Tensor, log_weights: Tensor) -> Tensor:
+        """Centres whose translations are taken from the heaviest one's, so that float32 serves."""
+        return centres
+
+    def factors(self, roots: Tensor) -> Tensor:
+        """The roots as matrices `(..., f, f)`."""
+        return roots
+
+    def covariances(self, roots: Tensor) -> Tensor:
+        """Λ⁻¹, with no angle's precision below `least_precision`."""
+        factors = self.factors(roots)
+        return self.damped(factors @ factors.mT, self.least_precision).inverse()
+
+    def damped(self, precisions: Tensor, amount: float) -> Tensor:
+        """`precisions` `(..., f, f)`, with `amount` added for each angle."""
+        eye = identity_like(precisions)
+        return precisions.add(eye[:, :3] @ eye[:3], alpha=amount)
+
+    def roots_of(self, precisions: Tensor, centres: Tensor) -> Tensor:
+        """The roots of `precisions` `(..., f, f)`, with no angle's below `least_precision`."""
+        raise NotImplementedError
+
+    def standardised(self, parts: Components, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Lᵀ times the offset of each x from each centre, `(B, N, f, n)`; and their distances."""
+        raise NotImplementedError
+
+    def scattered(self, parts: Components, chosen: Tensor, noise: Tensor) -> Tensor:
+        """Draws `(B, n, D)` from the components `chosen` `(B, n)`, with `scatter_df` as their ν.
+
+        `noise` `(n, f)` is drawn from the standard Student distribution with that ν.
+        """
+        raise NotImplementedError
+
+    def moved(self, parts: Components, left: Tensor | None, right: Tensor | None) -> Components:
+        """The components of left · X · right, for motions `(B, 1, ...)` or `(B, N, ...)`."""
+        raise NotImplementedError
+
+    def copies(self, parts: Components, right: Tensor, log_shares: Tensor) -> Components:
+        """Every component under each of the motions `right` `(B, K, N, N)`, with these shares."""
+        count, places = parts.df.shape[1], torch.arange(parts.df.shape[1], device=right.device)
+        parts = picked(parts, places.repeat_interleave(right.shape[1]).expand(right.shape[0], -1))
+        parts = reweighted(parts, parts.log_weights + log_shares.repeat(1, count))
+        return self.moved(parts, None, right.repeat(1, count, 1, 1))
+
+    def advanced(self, parts: Components, step: Tensor) -> Components:
+        """The components after a `step` `(B, 1, ...)` in the body's frame."""
+        return self.moved(parts, None, step)
+
+    def step_sizes(self, step: Tensor) -> Tensor:
+        """The angle in radians and the length of each step, `(..., 2)`."""
+        angle = torch.linalg.matrix_norm((step - identity_like(step))[..., :3, :3]) / 8**0.5
+        length = step[..., :3, 3:].square().sum([-2, -1]).sqrt()
+        return torch.stack([2 * angle.clamp_max(1).asin(), length], -1)
+
+    def inverted(self, parts: Components) -> Components:
+        """The components of X⁻¹."""
+        raise NotImplementedError
+
+    def widened(self, parts: Components, noise: Tensor, df: Tensor) -> Components:
+        """Each component plus an independent Student error, of scale matrix `noise` and this ν.
+
+        The sum's tails are those of whichever is wider, by Satterthwaite's rule.
+        """
+        own = self.covariances(parts.roots) * _spread_of(parts.df)
+        precisions = (own + noise * _spread_of(df)).inverse()
+        share = (precisions * own).sum([-2, -1]) / own.shape[-1]
+        df = exact_df(1 / (share.square() / parts.df + (1 - share).square() / df))
+        roots = self.roots_of(precisions * _spread_of(df), parts.centres)
+        return Components(parts.log_weights, parts.centres, roots, df)
+
+    def background(self, parts: Components) -> tuple[Tensor, Tensor]:
+        """The centre `(B, 1, D)` and the root of a component that is flat in every angle."""
+        roots = math.sqrt(self.least_precision) * identity_like(parts.roots)
+        return parts.centres[:, :1], roots.expand_as(parts.roots[:, :1])
+
+    def with_background(self, parts: Components, share: Tensor) -> Components:
+        """The mixture with the `background` as its first component, of this `share` `(B,)`."""
+        centre, root = self.background(parts)
+        share = share.expand(centre.shape[0]).unsqueeze(1)
+        flat = Components(share.log(), centre, root, torch.full_like(share, 3))
+        return joined([flat, reweighted(parts, parts.log_weights + (-share).log1p())])
 
     # Reading a network's outputs, and training them
 
@@ -155,6 +323,17 @@ class ComponentSpace(nn.Module):
         raise NotImplementedError
 
 
+def squared_lengths(residuals: Tensor) -> Tensor:
+    """Of fresh `residuals` `(B, N, rows, n)`. They are the largest tensor, so it is used again."""
+    return (residuals.square() if residuals.requires_grad else residuals.square_()).sum(2)
+
+
+def affine_residuals(whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
+    origins = (whiteners * centres.unsqueeze(-2)).sum(-1).flatten(1).unsqueeze(-1)
+    residuals = torch.baddbmm(origins, whiteners.flatten(1, 2), x.mT, beta=-1)
+    return residuals.unflatten(1, [centres.shape[1], whiteners.shape[2]])
+
+
 def bounded_root(log_size: Tensor) -> Tensor:
     """The square root of an angle's precision, per radian, from its unconstrained logarithm.
 
@@ -165,17 +344,41 @@ def bounded_root(log_size: Tensor) -> Tensor:
     return 0.2 + 1000 * torch.sigmoid(log_size - 6.9)  # which is 0.2 + exp(log_size) far below it
 
 
-def log_projective_mean(e1: Tensor, e2: Tensor, e3: Tensor, df: Tensor) -> Tensor:
-    """The logarithm of the coefficient of t^((ν − 1)/2) in det(I − t B)^(−1/2), for ν = 3 or 7.
+def _spread_of(df: Tensor) -> Tensor:
+    """What a component's Λ⁻¹ counts for, `(..., 1, 1)`, when it is added to another covariance.
 
-    The e_i are the elementary symmetric functions of B's eigenvalues. This gives the normaliser:
-    for x uniform on the unit sphere of R^D, substituting y ∝ B^(−1/2) x shows that
-
-        E (xᵀB⁻¹x)^−(n + D/2) = √det B · E (yᵀBy)^n,
-
-    and the moment on the right is the coefficient of t^n times n!/(D/2)_n, a polynomial in B.
+    For a large ν that is its variance, ν/(ν − 2). For ν = 3 the variance lies mostly in the far
+    tails, and would overstate the width of the sum.
     """
-    return torch.where(df == 3, e1 / 2, (5 / 16 * e1 * e1 - 3 / 4 * e2) * e1 + e3 / 2).log()
+    return (1 + 2 / df)[..., None, None]
+
+
+def exact_df(df: Tensor) -> Tensor:
+    """The nearest of 1, 3, 7 and 15, for which the normaliser is a short polynomial."""
+    return 2 ** (df + 1).log2().round().clamp(1, 4) - 1
+
+
+@cache
+@making_constants()
+@torch.inference_mode(False)
+def _projective_polynomials() -> tuple[Tensor, Tensor]:
+    """`log_projective_mean`'s monomials: their powers `(3, m)`, and their coefficients `(m, 4)`.
+
+    They come from the binomial series of (1 − t)^(−1/2) and (1 − e₁t + e₂t² − e₃t³)^(−1/2).
+    """
+    powers, coefficients = [], []
+    for i, j, k in itertools.product(range(8), repeat=3):
+        if (degree := i + 2 * j + 3 * k) <= 7:
+            orders = math.comb(i + j + k, i) * math.comb(j + k, j)
+            own = (-1) ** j * orders * _root_series(i + j + k)
+            powers.append([i, j, k])
+            coefficients.append([own * _root_series(n - degree) for n in (0, 1, 3, 7)])
+    return torch.tensor(powers).double().T, torch.tensor(coefficients, dtype=torch.float64)
+
+
+def _root_series(n: int) -> float:
+    """The coefficient of t^n in (1 − t)^(−1/2)."""
+    return math.comb(2 * n, n) / 4**n if n >= 0 else 0.0
 
 
 def with_offset(covariance: Tensor, offset: Tensor, flatness: Tensor) -> Tensor:

@@ -8,16 +8,22 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import identity_like, normal_like
+from torch_ksd._utils import identity_like, normal_like, pick
 from torch_ksd.distributions.families.von_mises_fisher import direction
 from torch_ksd.distributions.mixtures.components import (
     Components,
     ComponentSpace,
     bounded_root,
-    log_projective_mean,
+    exact_df,
     with_offset,
 )
 from torch_ksd.distributions.sampling.rejection import rejection_sample
+
+
+def _from_plane(centres: Tensor, plane: Tensor) -> Tensor:
+    """The directions that have these stereographic coordinates about the `centres`."""
+    tan2 = plane.square().sum(-1, keepdim=True)
+    return ((1 - tan2) * centres + 2 * plane) / (1 + tan2)
 
 
 class _Directions(ComponentSpace):
@@ -53,10 +59,33 @@ class _Directions(ComponentSpace):
             height = (uniform * centres).sum(-1, keepdim=True)
             plane = (uniform - height * centres) / (1 + height) * (1 + rate).rsqrt()
             tan2 = plane.square().sum(-1, keepdim=True)  # of half the angle from the centre
-            x = ((1 - tan2) * centres + 2 * plane) / (1 + tan2)
-            return x, ((self.dimension - df) / 2 * (rate * tan2 / (1 + tan2)).log1p())[:, 0]
+            log_chance = (self.dimension - df) / 2 * (rate * tan2 / (1 + tan2)).log1p()
+            return _from_plane(centres, plane), log_chance[:, 0]
 
         return rejection_sample(propose, len(chosen), chosen.device, generator)
+
+    def stepped(self, x: Tensor, steps: Tensor) -> Tensor:
+        return _from_plane(x, (steps.unsqueeze(-2) @ self.frame(x)).squeeze(-2) / 2)
+
+    def factors(self, roots: Tensor) -> Tensor:
+        return roots * torch.eye(self.coordinates, dtype=roots.dtype, device=roots.device)
+
+    def roots_of(self, precisions: Tensor, centres: Tensor) -> Tensor:
+        """A component is round, so it takes the mean of the variances."""
+        frame = self.frame(centres)
+        projector = frame @ frame.mT
+        values = torch.linalg.eigvalsh(projector @ precisions @ projector)[..., -self.dimension :]
+        return (1 / values.clamp_min(self.least_precision)).mean(-1).rsqrt()[..., None, None]
+
+    def standardised(self, parts: Components, x: Tensor) -> tuple[Tensor, Tensor]:
+        z = self.residuals(self.whiteners(parts.centres, parts.roots), parts.centres, x)
+        return self.frame(parts.centres) @ z, z.square().sum(2)
+
+    def scattered(self, parts: Components, chosen: Tensor, noise: Tensor) -> Tensor:
+        centres, kappa = pick(parts.centres, chosen), pick(parts.roots, chosen)[..., 0].square()
+        way = direction((noise.unsqueeze(-2) @ self.frame(centres)).squeeze(-2))
+        length = torch.linalg.vector_norm(noise, dim=-1, keepdim=True)
+        return _from_plane(centres, way * length * (4 * kappa + self.scatter_df).rsqrt())
 
     def read(
         self, entries: Tensor, log_size: Tensor, rest: Tensor, anchors: Tensor
@@ -75,6 +104,15 @@ class _Directions(ComponentSpace):
 class Sphere(_Directions):
     def __init__(self) -> None:
         super().__init__([3], 2, 4)
+        self.coordinates, self.scatter_df = 3, 2.0
+
+    def moved(self, parts: Components, left: Tensor | None, right: Tensor | None) -> Components:
+        centres = parts.centres if left is None else (left @ parts.centres.unsqueeze(-1))[..., 0]
+        return Components(parts.log_weights, centres, parts.roots, parts.df)
+
+    def advanced(self, parts: Components, step: Tensor) -> Components:
+        """The direction is fixed in the world, as gravity is, and seen from a body that turns."""
+        return self.moved(parts, step.mT, None)
 
     def frame(self, x: Tensor) -> Tensor:
         return identity_like(x) - x.unsqueeze(-1) * x.unsqueeze(-2)
@@ -108,13 +146,27 @@ class Circle(_Directions):
     def frame(self, x: Tensor) -> Tensor:
         return torch.cat([-x[..., 1:], x[..., :1]], -1).unsqueeze(-2)
 
+    def moved(self, parts: Components, left: Tensor | None, right: Tensor | None) -> Components:
+        angles = self.points(parts.centres)
+        angles = angles if left is None else angles + left
+        angles = angles if right is None else angles + right
+        return Components(parts.log_weights, self.vectors(angles), parts.roots, parts.df)
+
+    def step_sizes(self, step: Tensor) -> Tensor:
+        return torch.cat([torch.atan2(step.sin(), step.cos()).abs(), 0 * step], -1)
+
+    def inverted(self, parts: Components) -> Components:
+        centres = self.vectors(-self.points(parts.centres))
+        return Components(parts.log_weights, centres, parts.roots, parts.df)
+
     def ball_volume(self, angle: float) -> float:
         return angle / math.pi
 
     def log_volumes(self, roots: Tensor, df: Tensor) -> Tensor:
         # In the half angle's cosine and sine, 1 + δ/ν = xᵀB⁻¹x for B = diag(1, b).
+        df = exact_df(df)
         b = 1 / (1 + 4 * roots[..., 0, 0].square() / df)
-        return b.log() / 2 + log_projective_mean(1 + b, b, torch.zeros_like(b), df)
+        return b.log() / 2 + self.log_projective_mean([b, 0 * b, 0 * b], df)
 
     def anchors(self, count: int) -> tuple[Tensor, float]:
         angles = torch.arange(count, dtype=torch.float64, device="cpu") * (2 * math.pi / count)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_ksd._utils import pick
-from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.components import Components, ComponentSpace, picked
 from torch_ksd.distributions.peaks import Modes
 
 
@@ -34,10 +34,8 @@ class ModeFinder(nn.Module):
         angle, count = math.radians(separation), parts.df.shape[1]
         rank = self._rank(parts, angle)
         order = (rank - _tie_breaker(rank)).argsort(1, descending=True)
-        log_weights, centres, roots, df = [
-            pick(x, order) for x in [parts[0], parts[1], parts[2], parts[3]]
-        ]
-        parts, rank = Components(log_weights, centres, roots, df), pick(rank, order)
+        parts, rank = picked(parts, order), pick(rank, order)
+        log_weights = parts.log_weights
         leaders, distances, belongs = self._groups(parts, angle)
 
         weights = log_weights.exp() * belongs

@@ -1,7 +1,7 @@
 """Components on SE(3): a rotation's component, and a translation that shares its heavy tail.
 
-A vector is the quaternion and then the translation. The root is [[A, U], [0, B]], with A and B
-lower triangular, and any 6 × 6 precision has such a factor. For a turn ω and a shift s,
+A vector is the quaternion and then the translation. The root is [[A, U], [0, B]], with B lower
+triangular, and any 6 × 6 precision has such a factor. For a turn ω and a shift s,
 
     δ = |Aᵀω|² + |Bᵀs + Uᵀω|².
 
@@ -16,24 +16,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_ksd._utils import block_diagonal, identity_like, lower_inverse, normal_like
-from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd._utils import block_diagonal, identity_like, lower_inverse, normal_like, pick
+from torch_ksd.distributions.mixtures.components import (
+    Components,
+    ComponentSpace,
+    affine_residuals,
+    exact_df,
+    squared_lengths,
+)
 from torch_ksd.distributions.mixtures.rotations import Rotations, triangular_root
 from torch_ksd.distributions.sampling.rejection import sample_gamma
-from torch_ksd.geometry import make_pose, split_pose
+from torch_ksd.geometry import SE, make_pose, motions_of, moved_pose_covariance, split_pose
 
 
 def rotation_part(parts: Components) -> Components:
     """The components of the rotation's marginal."""
     return Components(parts.log_weights, parts.centres[..., :4], parts.roots[..., :3, :3], parts.df)
-
-
-def pose_root(precision: Tensor) -> Tensor:
-    """The root of precisions `(..., 6, 6)` of a turn in the body's frame and a shift."""
-    B = torch.linalg.cholesky(precision[..., 3:, 3:])
-    U = precision[..., :3, 3:] @ lower_inverse(B).mT
-    A = torch.linalg.cholesky(precision[..., :3, :3] - U @ U.mT)
-    return block_diagonal(A, B) + pad(U, [3, 0, 0, 3])
 
 
 class Poses(ComponentSpace):
@@ -45,6 +43,7 @@ class Poses(ComponentSpace):
     def __init__(self, length_scale: float) -> None:
         super().__init__([4, 4], 6, 26)
         self.rotations, self.length_scale = Rotations(), length_scale
+        self.bend = self.rotations.bend
 
     def vectors(self, points: Tensor) -> Tensor:
         rotation, translation = split_pose(points)
@@ -68,7 +67,7 @@ class Poses(ComponentSpace):
 
     def close(self, centres: Tensor, roots: Tensor, x: Tensor, angle: float) -> Tensor:
         """The translations must also agree, to within three of the component's deviations."""
-        shifts = self.residuals(roots[..., 3:, 3:].mT, centres[..., 4:], x[..., 4:])
+        shifts = affine_residuals(roots[..., 3:, 3:].mT, centres[..., 4:], x[..., 4:])
         return (self.cosines(centres, x) > math.cos(angle)) & (shifts.square().sum(2) < 9)
 
     def project(self, x: Tensor) -> Tensor:
@@ -81,18 +80,26 @@ class Poses(ComponentSpace):
         turn = self.rotations.whiteners(centres[..., :4], roots[..., :3, :])
         return torch.cat([turn, pad(roots[..., 3:, 3:].mT, [0, 0, 3, 0])], -1)
 
-    def distances(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
+    def _halves(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The `residuals` of the turn, and those of the shift."""
         q, shape = x[..., :4].mT, [centres.shape[1], 3]
         turns = (whiteners[..., :3, :4].flatten(1, 2) @ q).unflatten(1, shape)
         levers = (whiteners[..., 3:, :4].flatten(1, 2) @ q).unflatten(1, shape)
-        shifts = self.residuals(whiteners[..., 3:, 4:], centres[..., 4:], x[..., 4:])
-        shifts = shifts.addcmul(levers, (centres[..., :4] @ q).unsqueeze(2))
-        return turns.square().sum(2) + shifts.square().sum(2)
+        shifts = affine_residuals(whiteners[..., 3:, 4:], centres[..., 4:], x[..., 4:])
+        return turns, shifts.addcmul(levers, (centres[..., :4] @ q).unsqueeze(2))
+
+    def residuals(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
+        return torch.cat(list(self._halves(whiteners, centres, x)), 2)
+
+    def distances(self, whiteners: Tensor, centres: Tensor, x: Tensor) -> Tensor:
+        turns, shifts = self._halves(whiteners, centres, x)
+        return squared_lengths(turns) + squared_lengths(shifts)
 
     def log_volumes(self, roots: Tensor, df: Tensor) -> Tensor:
         return self.rotations.log_volumes(roots[..., :3, :3], df)
 
     def log_normalizers(self, roots: Tensor, df: Tensor) -> Tensor:
+        df = exact_df(df)
         student = 1.5 * (math.pi * df).log() + (df / 2 + 1.5).lgamma() - (df / 2 + 3).lgamma()
         log_roots = roots.diagonal(0, -2, -1)[..., 3:].log().sum(-1)
         return self.log_volumes(roots, df) + student - log_roots
@@ -119,6 +126,61 @@ class Poses(ComponentSpace):
         noise = noise - lever * (turns.centres[chosen] * q).sum(-1, keepdim=True)
         shift = (noise.unsqueeze(-1) * lower_inverse(parts.roots[:, 3:, 3:])[chosen]).sum(1)
         return torch.cat([q, parts.centres[chosen, 4:] + shift], -1)
+
+    def centred(self, centres: Tensor, log_weights: Tensor) -> Tensor:
+        return centres - pad(pick(centres, log_weights.argmax(1, keepdim=True))[..., 4:], [4, 0])
+
+    def roots_of(self, precisions: Tensor, centres: Tensor) -> Tensor:
+        B = torch.linalg.cholesky(precisions[..., 3:, 3:])
+        U = precisions[..., :3, 3:] @ lower_inverse(B).mT
+        A = self.rotations.roots_of(precisions[..., :3, :3] - U @ U.mT, centres)
+        return block_diagonal(A, B) + pad(U, [3, 0, 0, 3])
+
+    def standardised(self, parts: Components, x: Tensor) -> tuple[Tensor, Tensor]:
+        turns, shifts = self._halves(self.whiteners(parts.centres, parts.roots), parts.centres, x)
+        z = torch.cat(
+            [turns * (parts.centres[..., :4] @ x[..., :4].mT).sign().unsqueeze(2), shifts], 2
+        )
+        return z, z.square().sum(2)
+
+    def scattered(self, parts: Components, chosen: Tensor, noise: Tensor) -> Tensor:
+        q = self.rotations.scattered(rotation_part(parts), chosen, noise[:, :3])
+        whiteners = self.rotations.whiteners(parts.centres[..., :4], parts.roots[..., :3, :])
+        turn, lever = (pick(whiteners, chosen) * q.unsqueeze(2)).sum(-1).chunk(2, -1)
+        scale = ((1 + turn.square().sum(-1)) / (1 + noise[:, :3].square().sum(-1))).sqrt()
+        centres = pick(parts.centres, chosen)
+        own = noise[:, 3:] * scale.unsqueeze(-1) - lever * (centres[..., :4] * q).sum(-1, True)
+        shift = (own.unsqueeze(-1) * pick(lower_inverse(parts.roots[..., 3:, 3:]), chosen)).sum(2)
+        return torch.cat([q, centres[..., 4:] + shift], -1)
+
+    def moved(self, parts: Components, left: Tensor | None, right: Tensor | None) -> Components:
+        """On the right this is not exact, since a turn swings the new origin on an arc."""
+        x, covariances = self.points(parts.centres), self.covariances(parts.roots)
+        left = identity_like(x) if left is None else left
+        right = identity_like(x) if right is None else right
+        return self._rebuilt(
+            parts, left @ x @ right, moved_pose_covariance(x, covariances, left, right)
+        )
+
+    def inverted(self, parts: Components) -> Components:
+        """Nor is this."""
+        x, motions = self.points(parts.centres), motions_of(SE(3), None)
+        covariances = motions.inverse_covariance(x, self.covariances(parts.roots))
+        return self._rebuilt(parts, motions.inverse(x), covariances)
+
+    def _rebuilt(self, parts: Components, points: Tensor, covariances: Tensor) -> Components:
+        centres = self.vectors(points)
+        roots = self.roots_of(covariances.inverse(), centres)
+        return Components(parts.log_weights, centres, roots, parts.df)
+
+    def background(self, parts: Components) -> tuple[Tensor, Tensor]:
+        """Its translation has the mixture's mean, and ten times its root-mean-square spread."""
+        weights, shifts = parts.log_weights.softmax(1).unsqueeze(1), parts.centres[..., 4:]
+        mean, (turn, root) = weights @ shifts, self.rotations.background(rotation_part(parts))
+        own = lower_inverse(parts.roots[..., 3:, 3:]).square().sum([-2, -1])
+        variance = weights @ (own + (shifts - mean).square().sum(-1)).unsqueeze(2)
+        spread = identity_like(mean) * (100 * variance.unsqueeze(-1)).rsqrt()
+        return torch.cat([turn, mean], -1), block_diagonal(root, spread)
 
     def anchors(self, count: int) -> tuple[Tensor, float]:
         return self.rotations.anchors(count)

@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import constant, identity_like
+from torch_ksd._utils import constant, identity_like, lower_inverse, pick
 from torch_ksd.distributions.families.student_fisher import draw_student_quaternions
 from torch_ksd.distributions.mixtures.components import (
     Components,
     ComponentSpace,
     bounded_root,
-    log_projective_mean,
+    exact_df,
     with_offset,
 )
 from torch_ksd.geometry import hat, rotation_forms
@@ -57,7 +57,7 @@ class Rotations(ComponentSpace):
 
     def __init__(self) -> None:
         super().__init__([3, 3], 3, 16)
-        self.forms = rotation_forms().float()
+        self.bend, self.forms = 0.25, rotation_forms().float()
         self.products = _right_products()
         # Off-diagonal outputs are scaled down, since a ring's axis must be held to about 0.01.
         self.below = torch.eye(9, dtype=torch.float32, device="cpu")[[3, 6, 7]] / 10
@@ -108,11 +108,12 @@ class Rotations(ComponentSpace):
 
     def log_volumes(self, roots: Tensor, df: Tensor) -> Tensor:
         # 1 + δ/ν = qᵀB⁻¹q, where B has the eigenvalue 1 and those of (I + 4Λ/ν)⁻¹.
+        df = exact_df(df)
         roots = roots * (2 * df.rsqrt())[..., None, None]
         trace, pairs, determinant = _invariants(roots, _cofactors(roots))
         b3 = 1 / (1 + trace + pairs + determinant)
         b2, b1 = (3 + trace) * b3, (3 + 2 * trace + pairs) * b3
-        moment = log_projective_mean(1 + b1, b1 + b2, b2 + b3, df) - ((df + 1) / 2).log()
+        moment = self.log_projective_mean([b1, b2, b3], df) - ((df + 1) / 2).log()
         return b3.log() / 2 + moment
 
     def second_moments(self, x: Tensor, parts: Components) -> Tensor:
@@ -132,6 +133,40 @@ class Rotations(ComponentSpace):
         turns = draw_student_quaternions(rates[chosen], parts.df[chosen], generator)
         basis = torch.cat([parts.centres.unsqueeze(1), axes.mT @ self._axes(parts.centres)], 1)
         return (turns.unsqueeze(-1) * basis[chosen]).sum(1)
+
+    def roots_of(self, precisions: Tensor, centres: Tensor) -> Tensor:
+        values, axes = torch.linalg.eigh(precisions.detach())
+        sizes = values.clamp_min(self.least_precision).sqrt().unsqueeze(-2)
+        if not precisions.requires_grad:
+            return axes * sizes
+        # The eigenvectors of a round component have no derivative, but L Lᵀ has this one.
+        return axes * sizes + (precisions - precisions.detach()) @ (axes / (2 * sizes))
+
+    def standardised(self, parts: Components, x: Tensor) -> tuple[Tensor, Tensor]:
+        z = self.whiteners(parts.centres, parts.roots).flatten(1, 2) @ x.mT
+        z = z.unflatten(1, [-1, 3]) * (parts.centres @ x.mT).sign().unsqueeze(2)
+        return z, z.square().sum(2)
+
+    def scattered(self, parts: Components, chosen: Tensor, noise: Tensor) -> Tensor:
+        # In Cayley's angles the uniform density is itself a Cauchy density, of precision I/4.
+        precisions = parts.roots @ parts.roots.mT + identity_like(parts.roots) / 4
+        moves = lower_inverse(torch.linalg.cholesky(precisions)) @ self.frame(parts.centres)
+        steps = (noise.unsqueeze(-1) * pick(moves, chosen)).sum(2)
+        return self.project(pick(parts.centres, chosen) + steps)
+
+    def moved(self, parts: Components, left: Tensor | None, right: Tensor | None) -> Components:
+        # A precision is held in the body's frame, which only a move on the right turns.
+        points, roots = self.points(parts.centres), parts.roots
+        points = points if left is None else left @ points
+        if right is not None:
+            points, roots = points @ right, right.mT @ roots
+        return Components(parts.log_weights, self.vectors(points), roots, parts.df)
+
+    def inverted(self, parts: Components) -> Components:
+        points = self.points(parts.centres)
+        return Components(
+            parts.log_weights, self.vectors(points.mT), points @ parts.roots, parts.df
+        )
 
     def anchors(self, count: int) -> tuple[Tensor, float]:
         """A super-Fibonacci spiral (Alexa, 2022), whose two irrational periods are the paper's."""

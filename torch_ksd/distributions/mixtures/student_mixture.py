@@ -1,6 +1,5 @@
-"""The batch of mixtures that `KSDLoss(MixtureHead(...)).density` gives."""
+"""The batch of mixtures that a `MixtureHead` predicts, and that products and trackers give."""
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,12 +8,11 @@ from typing import Self
 import geoopt
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_ksd._utils import full_precision
-from torch_ksd.distributions.batching import flat_rows, take_rows
+from torch_ksd._utils import full_precision, log_sum
+from torch_ksd.distributions.batching import flat_rows
 from torch_ksd.distributions.density import Density
-from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.components import Components, ComponentSpace, stacked
 from torch_ksd.distributions.mixtures.directions import Circle, Sphere
 from torch_ksd.distributions.mixtures.modes import ModeFinder
 from torch_ksd.distributions.mixtures.poses import Poses, rotation_part
@@ -42,7 +40,7 @@ def component_space(manifold: geoopt.Manifold) -> ComponentSpace:
 
 
 class StudentMixture(Density):
-    """The prediction of a `MixtureHead`: for each input, a mixture of heavy-tailed components.
+    """For each input, a mixture of heavy-tailed components, as a `MixtureHead` or `fuse` gives.
 
     `log_prob` is exactly normalised, with orientations of total volume 1, and `sample` is exact.
     `mode` is the average of the components in the heaviest mode, and has no gradient.
@@ -81,16 +79,8 @@ class StudentMixture(Density):
         return True
 
     def gathered(self, batches: Sequence[Self], rows: Tensor) -> Self:
-        """A mixture with fewer components is filled up with its first, at no weight."""
-        most, filled = max(p.parts.df.shape[1] for p in batches), []
-        for log_weights, *rest in (p.parts for p in batches):
-            spare = most - log_weights.shape[1]
-            if spare:
-                log_weights = pad(log_weights, (0, spare), value=-math.inf)
-                rest = [torch.cat([x, x[:, :1].repeat_interleave(spare, 1)], 1) for x in rest]
-            filled.append([log_weights, *rest])
-        columns = zip(*filled, strict=True)
-        return self._like([take_rows(column, rows.flatten()) for column in columns], rows.shape)
+        parts = stacked([p.parts for p in batches])
+        return self._like([part[rows.flatten()] for part in parts], rows.shape)
 
     def _log_terms(self, parts: Components, x: Tensor) -> Iterator[Tensor]:
         """Each component's weighted log-density `(B, N, n)` at vectors x, a few points a time."""
@@ -105,7 +95,7 @@ class StudentMixture(Density):
         """At vectors `(B, n, D)`."""
         with full_precision(x):
             values = [
-                torch.cat([terms.logsumexp(1) for terms in self._log_terms(parts, x[rows])], 1)
+                torch.cat([log_sum(terms, 1) for terms in self._log_terms(parts, x[rows])], 1)
                 for rows, parts in self._blocks(x.shape[1])
             ]
         return torch.cat(values)
@@ -159,6 +149,17 @@ class StudentMixture(Density):
 
     def _tempered(self, temperature: float) -> Self:
         return self._like(self.parts._replace(roots=self.parts.roots / temperature**0.5))
+
+    def _moved(self, left: Tensor, right: Tensor) -> Density:
+        if isinstance(self.space, Poses):  # whose components are not closed under a move
+            return super()._moved(left, right)
+        left, right = (flat_rows(m, self.batch_shape).unsqueeze(1) for m in (left, right))
+        return self._like(self.space.moved(self.parts, left, right))
+
+    def _inverted(self) -> Density:
+        if isinstance(self.space, Poses):
+            return super()._inverted()
+        return self._like(self.space.inverted(self.parts))
 
     @cached_property
     def mode(self) -> Tensor:

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from torch_ksd._utils import is_built_in
-from torch_ksd.distributions import Density, Estimated, Modes, Tempered, take_rows
+from torch_ksd.distributions import (
+    Components,
+    ComponentSpace,
+    Density,
+    Estimated,
+    Modes,
+    Tempered,
+    sketch_of,
+    take_rows,
+)
 
 
 class Decoded(Estimated):
@@ -112,3 +121,8 @@ class Decoded(Estimated):
 
     def draw(self, count: int, generator: torch.Generator | None) -> Tensor:
         return self.flat.sample(count, generator)
+
+
+@sketch_of.register
+def _(p: Decoded, space: ComponentSpace) -> Components:
+    return sketch_of(p.flat, space)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_ksd._utils import is_built_in
 from torch_ksd.distributions import (
+    Components,
     Density,
     Modes,
     finer_steps,
@@ -80,6 +81,10 @@ class Decoder(nn.Module):
         input, temperature = self.adjusted_outputs(input, reading)
         points, masses, covariances = self.modes(input, k, separation)
         return Modes(points, masses, temperature * covariances)
+
+    def student_components(self, input: Tensor, reading: Reading) -> Components | None:
+        """The predictions' own components, if they have such."""
+        return None
 
     def _lists_modes(self, input: Tensor, reading: Reading) -> Density | None:
         """The prediction of a user's head, if it knows its modes and the head does not."""

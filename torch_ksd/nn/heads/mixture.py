@@ -96,6 +96,9 @@ class MixtureHead(Head):
     def _components(self, input: Tensor, reading: Reading) -> Components:
         return self.layout.components(input, reading.axis, reading.temperature)
 
+    def student_components(self, input: Tensor, reading: Reading) -> Components | None:
+        return self._components(input, reading)
+
     def _mixture(self, input: Tensor, reading: Reading) -> StudentMixture:
         check_finite(input, 1, "input")
         parts = self._components(flatten_batch(input, input.dim() - 1), reading)
