@@ -1,4 +1,4 @@
-"""Other filters of a rotation, which the tracker is compared with. Each gives its modes `(T, 3, 3)`."""
+"""The filters that the tracker is compared with. Each gives its modes `(T, 3, 3)`."""
 
 import math
 
@@ -52,7 +52,11 @@ def particle_filter(
 
 
 def bingham_filter(frames: list[tk.Density], steps: list, tracker: tk.Tracker) -> Tensor:
-    """pyrecest's, with the tracker's noise and discount, on each prediction's mode and covariance."""
+    """pyrecest's, with the tracker's noise and discount, on each prediction's mode and covariance.
+
+    Its own prediction step (version 2.4) caps the concentration near 10, and fails above 10,000. So
+    that step is done here by adding covariances, which is exact for sharp densities.
+    """
     from pyrecest.distributions import BinghamDistribution
     from pyrecest.filters import BinghamFilter
 
@@ -73,7 +77,11 @@ def bingham_filter(frames: list[tk.Density], steps: list, tracker: tk.Tracker) -
             filter.filter_state = about(p.mode, covariance)
         else:
             moved = torch.eye(3) if step is None else step
-            filter.predict_identity(about(moved, 3 * _scale(tracker, step) ** 2 * np.eye(3)))
+            state = filter.filter_state
+            *sides, mode = (Rotation.from_quat(q, scalar_first=True) for q in state.M.T)
+            axes = moved.numpy().T @ np.stack([(mode.inv() * q).as_quat()[:3] for q in sides], 1)
+            spread = axes * (-2 / state.Z[:3]) @ axes.T + 3 * _scale(tracker, step) ** 2 * np.eye(3)
+            filter.filter_state = about(torch.tensor(mode.as_matrix()).float() @ moved, spread)
             filter.filter_state = filter.filter_state.multiply(about(p.mode, covariance / power))
         modes.append(filter.get_point_estimate())
     return torch.from_numpy(Rotation.from_quat(modes, scalar_first=True).as_matrix()).float()

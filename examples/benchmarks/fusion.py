@@ -1,4 +1,4 @@
-"""`tk.fuse` on several views of one object: its errors, its distance from the exact product, its time.
+"""`tk.fuse` on several views of one object: its errors, its divergence and its time.
 
 A cube's or a cone's scene is seen by cameras in random places. A Linemod scene is random held-out
 patches of one object, or consecutive ones, and each camera is where its label implies.
@@ -60,7 +60,7 @@ def linemod_scenes(
 
 
 def divergence(fused: tk.Density, views: list[tk.Density], draws: int) -> Tensor:
-    """KL(exact product ‖ fused), by importance sampling from the views, wide and narrow, and itself."""
+    """KL(exact product ‖ fused), by importance sampling from itself and from the views."""
     proposals = [fused, fused.tempered(4.0), *views, *(p.tempered(1 / 4) for p in views)]
     counts = [draws] * 2 + [draws // len(views)] * (2 * len(views))
     x = torch.cat([q.sample(n) for q, n in zip(proposals, counts, strict=True)], 1)
@@ -117,9 +117,9 @@ def scene_maker(name: str, options: argparse.Namespace, seed: int) -> tuple:
 
 
 def errors(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
-    count = 32 if options.quick else 400
     for name in ["cube", *["photographs"] * bool(options.linemod)]:
         test, held_out, symmetry = scene_maker(name, options, seed)
+        count = 32 if options.quick else 100 if name == "cube" else 300
         cases = [(views, {}) for views in (1, 2, 4, 8)][: 2 if options.quick else None]
         for views, kind in cases + [(5, {"consecutive": True})] * (symmetry is None):
             (predictions, truth), (held, labels) = (

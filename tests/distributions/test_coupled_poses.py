@@ -9,7 +9,7 @@ import torch_ksd as tk
 from tests.distributions.test_modes import offsets
 from tests.helpers import SIGMAS, rotations
 from tests.mixtures import quadrature
-from torch_ksd.distributions.mixtures.poses import Poses, pose_root
+from torch_ksd.distributions.mixtures.poses import Poses
 
 
 def component(covariance, df=7.0):
@@ -19,7 +19,7 @@ def component(covariance, df=7.0):
     parts = (
         0 * one,
         Poses(1.0).vectors(centre)[None, None],
-        pose_root(covariance.inverse())[None, None],
+        Poses(1.0).roots_of(covariance.inverse(), torch.zeros(7))[None, None],
     )
     return tk.StudentMixture(tk.SE(3), [*parts, df * one], torch.Size()), centre
 

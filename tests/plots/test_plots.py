@@ -67,3 +67,24 @@ def test_the_null_is_drawn_with_its_statistic():
     axes = plots.plot_null(result).axes[0]
     assert sum(bar.get_height() for bar in axes.patches) == 999
     assert torch.tensor(axes.lines[0].get_xdata()[0]) == result.statistic.float()
+
+
+def test_views_stand_beside_their_product():
+    views = [
+        tk.MatrixFisher(50 * torch.eye(3).expand(2, 3, 3)).symmetrized(s) for s in ("C4", "D2")
+    ]
+    figure = tk.plots.plot_modes(tk.fuse(views), views=views)
+    titles = [axes.get_title().split(",")[0] for axes in figure.axes[:6]]
+    assert titles == ["view 1: 4 modes", "view 2: 4 modes", "product: 2 modes"] * 2
+
+
+def test_a_tracks_region_has_the_width_of_its_level():
+    eye = torch.eye(3).expand(4, 3, 3)
+    beliefs = tk.RotationTranslation(tk.MatrixFisher(1e3 * eye), tk.Gaussian(eye[:, 0], 4 * eye))
+    target = beliefs.mode.clone()
+    target[1] = torch.nan
+    panels = tk.plots.plot_track(beliefs, target).axes
+    assert [panel.get_ylabel() for panel in panels[2:]] == ["roll (°)", "x", "y", "z"]
+    reach = abs(panels[3].collections[0].get_offsets()[:, 1] - 1).max()
+    assert 2 * 2.3 < reach < 2 * 3.5  # six dimensions' 90% region reaches 3.3 deviations
+    assert panels[3].lines[1].get_ydata()[[0, 2]].tolist() == [1, 1]

@@ -103,6 +103,6 @@ def from_all_processes(value: Any, group: dist.ProcessGroup | None = None) -> li
 
 
 def log_sum(terms: Tensor, dim: int) -> Tensor:
-    """`logsumexp` of terms of which one is finite. Those that would underflow are ten times slower."""
+    """`logsumexp`, if a term is finite, without the underflows that make it ten times slower."""
     top = terms.detach().amax(dim, keepdim=True)
     return (terms - top).clamp_min_(-60).exp_().sum(dim).log() + top.squeeze(dim)

@@ -72,8 +72,8 @@ class Ball:
     def fullest(self, p: Any, x: Tensor, rows: slice) -> Tensor:
         """Where the ball would hold the most of the densities `p`, whose draws are `x`.
 
-        Half of the draws guide a search. The other half judge its results, since the fullest of many
-        balls owes part of its count to luck. Where they cannot tell, the higher density wins.
+        Half of the draws guide a search. The other half judge its results, since the fullest of
+        many balls owes part of its count to luck. Where they cannot tell, the higher density wins.
         """
 
         def heights(points: Tensor) -> Tensor:

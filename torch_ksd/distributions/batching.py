@@ -55,7 +55,7 @@ class Batched:
             (bool(names) or is_built_in(type(self)))
             and vars(self).get("_log_prob") is None
             and not any(isinstance(each, Tensor) for each in rest)
-            and all(part.can_gather() for part in parts)
+            and all((part._source or part).can_gather() for part in parts)
         )
 
     def gathered(self, batches: Sequence[Self], rows: Tensor) -> Self:

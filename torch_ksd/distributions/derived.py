@@ -38,7 +38,7 @@ class Derived(Density):
 
 
 class Rearranged(Derived):
-    """`p` under a map that is one to one and keeps volumes, so that its credible levels hold too."""
+    """`p` under a map that is one to one and keeps volumes, so its credible levels hold too."""
 
     has_one_mode = property(lambda self: self.p.has_one_mode)
     log_height = property(lambda self: self.p.log_height)

@@ -15,7 +15,8 @@ class Movable(Batched):
     """The part of `Density` that does so. Every result is exact, and gradients pass through.
 
     A family that is closed under a move overrides `_moved` and `_inverted`. Any other density is
-    wrapped, by the classes that `moved.py` and `symmetrized.py` put here, as they build on this one.
+    wrapped, by the classes that `moved.py` and `symmetrized.py` put here, as they build on this
+    one.
     """
 
     _wrap_moved: Callable[..., Any]
@@ -35,8 +36,8 @@ class Movable(Batched):
         motions = motions_of(self.manifold, self.point_shape)
         if right is not None:
             motions.require_group("right")
-        given = {"left": left, "right": right}
-        given = {name: motions.checked(m, name) for name, m in given.items() if m is not None}
+        named = ("left", left), ("right", right)
+        given = {name: motions.checked(m, name) for name, m in named if m is not None}
         if not given:
             return self
         dtype = self.dtype

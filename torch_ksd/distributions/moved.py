@@ -101,8 +101,8 @@ class Moved(Rearranged):
 
     def _of_rotations(self) -> "Moved":
         """The same map, for the rotations of poses."""
-        sides = (side[..., :-1, :-1] for side in (self.left, self.right))
-        return Moved(self.p.rotation, *sides, self.inverted)  # type: ignore[attr-defined, call-arg]
+        left, right = (side[..., :-1, :-1] for side in (self.left, self.right))
+        return Moved(self.p.rotation, left, right, self.inverted)  # type: ignore[attr-defined]
 
     @property
     def rotation(self) -> Any:

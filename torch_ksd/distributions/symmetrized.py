@@ -47,7 +47,7 @@ class Symmetrized(Derived):
         return ["group", "shares", "twist"]
 
     def around(self, p: Density) -> "Symmetrized":
-        size = (p.point_shape or ())[-1]
+        size = p.point_shape[-1]  # type: ignore[index]
         return Symmetrized(
             p, self.group[..., :size, :size], self.shares, self.twist[..., :size, :size]
         )

@@ -66,24 +66,26 @@ class _Poses(Motions):
     def inverse_covariance(self, x: Tensor, C: Tensor) -> Tensor:
         # X⁻¹ is Rᵀ with the translation −Rᵀt, which the inverse's own turn swings about.
         R, shift = split_pose(x)[0], split_pose(self.inverse(x))[1]
-        return _swung(C, -_turn_adjoint(R), -R.mT, -shift, identity_like(R))
+        return _swung(C, -_turn_adjoint(R), -R.mT, -shift, identity_like(R), True)
 
 
 def moved_pose_covariance(x: Tensor, C: Tensor, left: Tensor, right: Tensor) -> Tensor:
     turn, lever = split_pose(right)
     frame = split_pose(left @ x)[0]
-    return _swung(C, _turn_adjoint(turn.mT), split_pose(left)[0], lever, frame)
+    return _swung(C, _turn_adjoint(turn.mT), split_pose(left)[0], lever, frame, False)
 
 
 def _turn_adjoint(R: Tensor) -> Tensor:
     return R if R.shape[-1] == 3 else torch.ones_like(R[..., :1, :1])
 
 
-def _swung(C: Tensor, turn: Tensor, shift: Tensor, lever: Tensor, frame: Tensor) -> Tensor:
+def _swung(
+    C: Tensor, turn: Tensor, shift: Tensor, lever: Tensor, frame: Tensor, carried: bool
+) -> Tensor:
     """The covariance of `turn` ω and `shift` s + `frame` (ω × `lever`), if C is that of ω and s.
 
-    In space it includes ω × (ω × `lever`)/2, by which an arc leaves its tangent. For that the angles'
-    variance is capped at 1 rad², at which the term is as long as the lever.
+    In space it includes ω × (ω × `lever`)/2, by which an arc leaves its tangent, and ω × `shift` s
+    if the turn has `carried` that too. For these the angles' variance is capped at 1 rad².
     """
     eye, planar = identity_like(lever), lever.shape[-1] == 2
     cross = torch.stack([-lever[..., 1:], lever[..., :1]], -2) if planar else -hat(lever)
@@ -91,9 +93,12 @@ def _swung(C: Tensor, turn: Tensor, shift: Tensor, lever: Tensor, frame: Tensor)
     moved = _congruent(block_diagonal(turn, shift) + lower, C)
     if planar:
         return moved
-    angles = eye - (C[..., :3, :3] + eye).inverse()
+    cross = -hat(eye) @ shift.unsqueeze(-3) * (0.5 if carried else 0.0)
     outer = eye.unsqueeze(-1) * lever[..., None, None, :]
-    forms = ((outer + outer.mT) / 4 - lever[..., None, None] * eye / 2) @ angles.unsqueeze(-3)
+    arcs = (outer + outer.mT) / 4 - lever[..., None, None] * eye / 2
+    forms = pad(arcs, [0, 3, 0, 3]) + pad(cross, [3, 0, 0, 3]) + pad(cross.mT, [0, 3, 3, 0])
+    capped = C - C[..., :3] @ (C[..., :3, :3] + eye).inverse() @ C[..., :3, :]
+    forms = forms @ capped.unsqueeze(-3)
     mean = forms.diagonal(0, -2, -1).sum(-1, keepdim=True)
     swing = 2 * forms.flatten(-2) @ forms.mT.flatten(-2).mT + mean * mean.mT
     return moved + pad(_congruent(frame, swing), [3, 0, 3, 0])

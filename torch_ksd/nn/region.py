@@ -64,9 +64,10 @@ class Region:
             p.reshaped([p.batch_shape.numel()]),
             None if object_id is None else object_id.clone(),
         )
-        self._p, self._object_id = (
+        held: tuple[Density, Tensor | None] = (
             (p, object_id) if has_float64(p.device) else on_cpu((p, object_id))
         )
+        self._p, self._object_id = held
         self._symmetries, self._temperature = symmetries, calibration.temperature
 
     @torch.no_grad()

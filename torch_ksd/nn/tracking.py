@@ -48,7 +48,7 @@ class TrackingPredictor(_Predicts):
         if loss.symmetries.has_axis:
             raise ValueError(
                 "a loss that was told of a continuous axis can be tracked only by "
-                "tracker.update(p.symmetrized(...)). To export, train a MixtureHead with no symmetry"
+                "tracker.update(p.symmetrized(...)). To export, declare no axis"
             )
         self.settings = tracker.get_extra_state()
         self._build()

@@ -14,7 +14,7 @@ _DRAWS = 256  # a frame, which gives a 90% region's extent to about a tenth
 
 
 def _coordinates(p: Density, x: Tensor) -> tuple[Tensor, list[str]]:
-    """Return points `(..., *point)` as numbers `(..., k)` and their names. Angles are in radians."""
+    """Return points `(..., *point)` as numbers `(..., k)` and their names. Angles are radians."""
     x = x.detach().cpu().double()
     if isinstance(p.manifold, SO | SE) and p.manifold.n == 3:
         turns = Rotation.from_matrix(
@@ -24,8 +24,8 @@ def _coordinates(p: Density, x: Tensor) -> tuple[Tensor, list[str]]:
         names = ["yaw (°)", "pitch (°)", "roll (°)", *"xyz"[: 3 * (x.shape[-1] - 3)]]
         return torch.cat([angles, x[..., :3, 3:].flatten(-2)], -1), names
     if isinstance(p.manifold, geoopt.Sphere) and p.point_shape == (3,):
-        angles = [torch.atan2(x[..., 1], x[..., 0]), x[..., 2].clamp(-1, 1).asin()]
-        return torch.stack(angles, -1), ["longitude (°)", "latitude (°)"]
+        both = [torch.atan2(x[..., 1], x[..., 0]), x[..., 2].clamp(-1, 1).asin()]
+        return torch.stack(both, -1), ["longitude (°)", "latitude (°)"]
     if isinstance(p.manifold, Torus):
         return wrap(x), ["angle (°)"] * x.shape[-1]
     raise ValueError(f"a track must be on SO(3), SE(3), S² or the circle, not {p.manifold!r}")
@@ -77,7 +77,7 @@ def plot_track(
     scales = region.new_tensor([180 / torch.pi if "°" in name else 1 for name in names])
     for panel, name, values in zip(panels, names, (region * scales).unbind(2), strict=True):
         times = frames.unsqueeze(1).expand_as(values)
-        panel.scatter(times, values, 9, MODEL, "_", alpha=0.12, rasterized=True)
+        panel.scatter(times, values, 9, MODEL, marker="_", alpha=0.12, rasterized=True)
         panel.set_ylabel(name)
     panels[0].fill([], [], color=MODEL, alpha=0.3, label=f"{level:.0%} region")
     for label, (x, style) in marks.items():

@@ -20,8 +20,8 @@ def agreement(p: Density, q: Density) -> Tensor:
     (True, True)
 
     So below 0.01 no pose lies in both 99% regions, and one of the views is wrong, or they are in
-    different frames. Calibrated views of one pose fall below α at most 2α of the time, however their
-    errors are correlated. A vague prediction agrees with a sharp one that lies within it.
+    different frames. Calibrated views of one pose fall below α at most 2α of the time, however
+    their errors are correlated. A vague prediction agrees with a sharp one that lies within it.
 
     Args:
         p: A prediction.

@@ -34,8 +34,10 @@ def compose(p: Density, q: Density) -> Density:
         a, b = (sketched(setting.working(x), space, setting.batch_shape) for x in (p, q))
         results = []
         for start in range(0, max(len(a.df), 1), 16):
-            own = (Components._make(part[start : start + 16] for part in x) for x in (a, b))
-            parts = composed(space, *own, MOST_COMPONENTS)
+            first, second = (
+                Components._make(part[start : start + 16] for part in x) for x in (a, b)
+            )
+            parts = composed(space, first, second, MOST_COMPONENTS)
             results.append(space.with_background(parts, parts.df.new_zeros(1)))
     return setting.mixture(stacked(results), space)
 

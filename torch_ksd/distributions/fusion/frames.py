@@ -1,4 +1,4 @@
-"""A tracker's inputs, checked and in the form that its filter takes; and a filter's run over them."""
+"""A tracker's inputs, checked and in the form that its filter takes, and a run over them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -98,7 +98,7 @@ def recording(
     if not named:
         raise ValueError("predictions must hold one for each frame, and not all may be None")
     setting = setting_of(named)
-    steps = [None] * len(given) if motions is None else list(motions)
+    steps: list[Motion] = [None] * len(given) if motions is None else list(motions)
     masks = [None] * len(given) if mask is None else list(mask)
     for name, each in (("motions", steps), ("mask", masks)):
         if len(each) != len(given):

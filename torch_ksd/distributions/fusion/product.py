@@ -133,9 +133,7 @@ def _as_mixture(
     for block in everything.split(min(size, 16)):
         own = [Components._make(part[block] for part in each) for each in factors]
         parts, lost = _started(multiplier, own, starting[block])
-        parts, gap = refitted(
-            space, parts, lambda rows, x, b=block: log_target(b[rows], x), setting.dtype
-        )
+        parts, gap = refitted(space, parts, block, log_target, setting.dtype)
         if probe.requires_grad:
             parts = with_gradient(space, parts, partial(log_target, block))
         results.append(space.with_background(parts, lost))

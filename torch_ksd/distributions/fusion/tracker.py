@@ -41,9 +41,9 @@ class Tracker(nn.Module):
     torch.Size([5, 3, 3])
 
     It takes rotations, poses, directions and angles, from any head. The defaults suit a hand-held
-    camera or a gyroscope, but `fit` the tracker before you rely on its regions. Each noise is the scale, for one axis and
-    one frame, of a Student density with three degrees of freedom. The state dict holds the settings,
-    and a pickle or a copy also holds the tracks. Beliefs have no gradient.
+    camera or a gyroscope, but `fit` the tracker before you rely on its regions. Each noise is the
+    scale, for one axis and one frame, of a Student density with three degrees of freedom. The state
+    dict holds the settings, and a pickle or a copy also holds the tracks. Beliefs have no gradient.
 
     Args:
         turn: The noise in degrees of a frame that comes with no motion.
@@ -59,9 +59,6 @@ class Tracker(nn.Module):
         temperature: What the returned beliefs are tempered by. It does not affect the tracks.
         jump: The chance that between two frames the pose goes anywhere at all.
         hypotheses: The most components of a belief. It takes one for each peak, and six more.
-
-    Attributes:
-        belief: What `update` last returned, or None.
     """
 
     def __init__(
@@ -103,6 +100,7 @@ class Tracker(nn.Module):
 
     @property
     def belief(self) -> Density | None:
+        """What `update` last returned, or None."""
         if self._setting is None or self._tracks is None:
             return None
         return self._tempered(self._setting, self._tracks.belief, self._filter(self._setting).space)
@@ -206,8 +204,8 @@ class Tracker(nn.Module):
         """Set the noises, the correlation and the temperature from a labelled recording.
 
         The first two make the labels likeliest, and the temperature makes 90% regions cover 90% of
-        them. Use predictions on frames that training did not see. It takes some twenty times as long
-        as tracking them.
+        them. Use predictions on frames that training did not see. It takes some twenty times as
+        long as tracking them.
 
         Args:
             predictions: As for `smooth`.

@@ -50,8 +50,8 @@ class Setting(NamedTuple):
         if list(self.point_shape or ()) != space.point_shape:
             raise ValueError(
                 f"these predictions have points of shape {list(self.point_shape or ())}, but "
-                f"mixtures on {self.manifold!r} are for {space.point_shape}. For quaternions, "
-                "train the default head on their matrices"
+                f"mixtures on {self.manifold!r} are for {space.point_shape}. Take angles one "
+                "at a time, and for quaternions train the default head on their matrices"
             )
         return space
 

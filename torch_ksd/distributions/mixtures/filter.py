@@ -31,7 +31,7 @@ class Tracks(NamedTuple):
     unit: Tensor
     """`(B,)`: the length that goes with a radian, where no noise of the translation is given."""
     history: Tensor
-    """`(B, 5)`: the last innovation, and fading sums of its product with the one before and itself."""
+    """`(B, 5)`: the last innovation, and two fading sums for its autocorrelation."""
 
 
 class Noise(NamedTuple):
@@ -95,11 +95,12 @@ class Filter(nn.Module):
     def diffused(
         self, tracks: Tracks, parts: Components, sizes: Tensor | None, noise: Noise
     ) -> Tracks:
-        """`tracks` with the foreground `parts`, and the noise of a step of these `sizes`, if known."""
+        """`tracks` with the foreground `parts`, widened for a step of `sizes`, if known."""
         given = noise.unknown if sizes is None else noise.known
         scales = torch.where(given.isnan(), given[:, :1] * tracks.unit.unsqueeze(1), given)
         # Errors that persist point the innovations one way. But so does a steady motion that the
-        # tracker is not told of, so the correlation can be estimated only where the motion is known.
+        # tracker is not told of, so the correlation can be estimated only where the motion is
+        # known.
         estimate = torch.zeros_like(tracks.memory)
         if sizes is not None:
             scales = scales + noise.relative * sizes
@@ -144,7 +145,7 @@ class Filter(nn.Module):
     ) -> Components:
         """The belief a · b^`power`. Pairs of a component and a point are computed in `dtype`."""
         parts, lost = self.multiplier([a, b], torch.stack([torch.ones_like(power), power], 1), 128)
-        x, log_scatter = self.refitter.scattered(parts, 256, dtype)
+        x, log_scatter = self.refitter.patterned(parts, 192, dtype)
         first, second = [self.space.log_mixture(cast(each, dtype), x) for each in [a, b]]
         target = first.double() + power.unsqueeze(1) * second.double()
         return self.space.with_background(self.refitter(parts, x, log_scatter, target, 1)[0], lost)

@@ -14,7 +14,7 @@ from scipy import stats
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_ksd._utils import constant, identity_like, log_sum, making_constants
+from torch_ksd._utils import constant, identity_like, log_sum, making_constants, pick
 from torch_ksd.distributions.mixtures.components import Components, ComponentSpace, cast
 
 # Products have lighter tails than a head's components. With this ν a Gaussian is matched to 0.01
@@ -34,7 +34,8 @@ class Refitter(nn.Module):
     def __init__(self, space: ComponentSpace) -> None:
         super().__init__()
         self.space = space
-        self.noise = _noise(space.coordinates, space.dimension, space.scatter_df)
+        shape = space.coordinates, space.dimension, space.scatter_df
+        self.noise, self.shells = _noise(*shape), _shells(*shape)
 
     def scattered(self, parts: Components, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """Vectors `(B, n, D)` about mixtures in float64, and their own log-density.
@@ -47,12 +48,30 @@ class Refitter(nn.Module):
         noise = constant(self.noise, ends)[: int(own.max())]
         places = (torch.arange(len(noise), dtype=ends.dtype, device=ends.device) + 0.5) / own
         chosen = torch.searchsorted(ends, places.frac()).clamp_max(ends.shape[1] - 1)
-        counts = torch.zeros_like(ends).scatter_add(1, chosen, (places < 1).to(ends.dtype))
+        return self._placed(parts, chosen, noise, places < 1, dtype)
+
+    def patterned(self, parts: Components, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """As `scattered`, with one pattern of points about every component.
+
+        That fits less well. But it errs alike on equivalent modes, whose weights would otherwise
+        drift apart over many rounds, until only one was left.
+        """
+        used, size = parts.log_weights.isfinite(), 2 * self.space.coordinates
+        own = size * (count / (size * used.sum(1, keepdim=True))).ceil().clamp(2, 32).long()
+        places = torch.arange(int(own.max()) * used.shape[1], device=used.device)
+        chosen, ranks = (places % used.shape[1]).expand(len(used), -1), places // used.shape[1]
+        noise = constant(self.shells, parts.df)[ranks]
+        return self._placed(parts, chosen, noise, pick(used, chosen) & (ranks < own), dtype)
+
+    def _placed(
+        self, parts: Components, chosen: Tensor, noise: Tensor, wanted: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        counts = torch.zeros_like(parts.df).scatter_add(1, chosen, wanted.to(parts.df.dtype))
         # The scatter has Cauchy's tails, and so is narrowed to put its bulk on the components'.
-        df = torch.full_like(ends, self.space.scatter_df)
+        df = torch.full_like(counts, self.space.scatter_df)
         scatter = Components(counts.log(), parts.centres, 1.3 * parts.roots, df)
         x = self.space.scattered(scatter, chosen, noise).to(dtype)
-        return x, self.space.log_mixture(cast(scatter, dtype), x) + 1e4 * (places > 1)
+        return x, self.space.log_mixture(cast(scatter, dtype), x) + 1e4 * ~wanted
 
     def forward(
         self, parts: Components, x: Tensor, log_scatter: Tensor, log_target: Tensor, steps: int
@@ -85,7 +104,8 @@ class Refitter(nn.Module):
         trusted = z * (shares * (df + self.space.dimension) / (df + distances)).unsqueeze(2)
         sums = (trusted.unsqueeze(2) * both[:, None, :, None]).flatten(2, 3) @ z.mT
         sums = sums.unflatten(2, [2, -1]).double() * (points.unsqueeze(2) / masses)[..., None, None]
-        # Two imagined points that agree with the component keep it in place if it has few real ones.
+        # Two imagined points that agree with the component keep it in place if it has few real
+        # ones.
         sums = sums + 2 * identity_like(sums)
         # The factor's first column holds the mean, and the rest is the factor of the covariance.
         target, own = torch.linalg.cholesky(sums / sums[..., :1, :1]).unbind(2)
@@ -103,7 +123,11 @@ class Refitter(nn.Module):
 
 @torch.no_grad()
 def refitted(
-    space: ComponentSpace, parts: Components, log_target: LogTarget, dtype: torch.dtype
+    space: ComponentSpace,
+    parts: Components,
+    items: Tensor,
+    log_target: LogTarget,
+    dtype: torch.dtype,
 ) -> tuple[Components, Tensor]:
     """The fitted mixtures, and the divergence `(B,)` that each had before its last round.
 
@@ -112,7 +136,8 @@ def refitted(
     Args:
         space: The kind of component.
         parts: The start, in float64.
-        log_target: From rows `(b,)` of the batch and vectors `(b, n, D)` to log-densities.
+        items: Their rows `(B,)` in the batch of `log_target`.
+        log_target: From rows `(b,)` and vectors `(b, n, D)` to log-densities.
         dtype: In which all pairs of a component and a point are computed.
     """
     refitter, rows = Refitter(space), torch.arange(len(parts.df), device=parts.df.device)
@@ -120,7 +145,7 @@ def refitted(
     for count, steps in _ROUNDS:
         own = Components._make(part[rows] for part in parts)
         x, log_scatter = refitter.scattered(own, count, dtype)
-        own, gap = refitter(own, x, log_scatter, log_target(rows, x), steps)
+        own, gap = refitter(own, x, log_scatter, log_target(items[rows], x), steps)
         for whole, part in zip((*parts, gaps), (*own, gap), strict=True):
             whole[rows] = part
         rows = rows[gap > TOLERANCE]
@@ -134,8 +159,8 @@ def with_gradient(
 ) -> Components:
     """Fitted mixtures as they are, with the derivative of their fit as the target changes.
 
-    EM runs on a target that has the mixtures' own values and the true target's gradient. So it moves
-    nothing, and each step brings the derivative nearer to that of the best fit.
+    EM runs on a target that has the mixtures' own values and the true target's gradient. So it
+    moves nothing, and each step brings the derivative nearer to that of the best fit.
     """
     refitter = Refitter(space)
     x, log_scatter = refitter.scattered(parts, _MOST_POINTS, torch.float64)
@@ -152,5 +177,21 @@ def _noise(width: int, dimension: int, df: float) -> Tensor:
     sobol = torch.quasirandom.SobolEngine(1 + width, True, 0)
     uniform = sobol.draw(_MOST_POINTS, dtype=torch.float64)
     ways = torch.nn.functional.normalize(torch.special.ndtri(uniform[:, 1:]), dim=1)
-    squares = dimension * stats.f.ppf(uniform[:, :1].numpy(), dimension, df)
-    return ways * torch.tensor(squares).sqrt()
+    return ways * _radii(uniform[:, :1], dimension, df)
+
+
+@cache
+@making_constants()
+@torch.inference_mode(False)
+def _shells(width: int, dimension: int, df: float) -> Tensor:
+    """The same in 32 shells, each with both ends of `width` axes, which average a cubic exactly."""
+    shares = (0.3 + torch.arange(32).double() * (5**0.5 - 1) / 2) % 1
+    generator = torch.Generator().manual_seed(0)
+    axes = torch.linalg.qr(torch.randn(32, width, width, generator=generator).double()).Q
+    return (_radii(shares, dimension, df)[:, None, None] * torch.cat([axes, -axes], 1)).flatten(
+        0, 1
+    )
+
+
+def _radii(shares: Tensor, dimension: int, df: float) -> Tensor:
+    return torch.tensor(dimension * stats.f.ppf(shares.numpy(), dimension, df)).sqrt()

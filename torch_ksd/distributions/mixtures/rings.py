@@ -97,7 +97,8 @@ def arcs(space: ComponentSpace, parts: Components) -> Components:
         3,
     )
     centres = space.stepped(parts.centres.unsqueeze(2), moves)
-    # Each is the ring given its angle, and then smeared along it. Its cross-section turns half as far.
+    # Each is the ring given its angle, and then smeared along it. Its cross-section turns half as
+    # far.
     along = pad(axis, (0, 0, 0, way.shape[2] - 3))
     given = space.factors(parts.roots) @ space.factors(parts.roots).mT + 1e8 * along * along.mT
     covariances = given.inverse() + (0.7 * step.unsqueeze(3)) ** 2 * way * way.mT

@@ -30,6 +30,9 @@ GAUSSIAN_DF = 1000.0  # a ν that stands for light tails
 @torch.no_grad()
 def sketched(p: Density, space: ComponentSpace, batch_shape: torch.Size) -> Components:
     """The sketch of `p`, broadcast to a `batch_shape` and flattened."""
+    if batch_shape.numel() == 0:
+        centres = space.vectors(torch.empty(0, 1, *space.point_shape, device=p.device).double())
+        return _gaussians(space, centres, space.frame(centres) @ space.frame(centres).mT)
     parts = sketch_of(p, space)
     if p.batch_shape != batch_shape:
         rows = torch.arange(p.batch_shape.numel(), device=p.device).view(p.batch_shape)
@@ -38,7 +41,7 @@ def sketched(p: Density, space: ComponentSpace, batch_shape: torch.Size) -> Comp
 
 
 def as_mixture(p: Density) -> StudentMixture:
-    """The sketch of `p`, for finding its modes. The spare first component keeps them even-handed."""
+    """The sketch of `p`, for finding its modes. An empty first component keeps that fair."""
     own, space = p if has_float64(p.device) else p.to("cpu"), component_space(p.manifold)
     parts = sketched(own, space, p.batch_shape)
     parts = space.with_background(parts, parts.df.new_zeros(1))
@@ -109,7 +112,10 @@ def _(p: Mixture, space: ComponentSpace) -> Components:
 def _(p: RotationTranslation, space: ComponentSpace) -> Components:
     if not (p.translation.has_one_mode and is_built_in(p.unnormalized_log_prob)):
         return _of_draws(p, space)
-    turns, mode = sketched(p.rotation, space.rotations, p.batch_shape), p.translation.mode
+    turns, mode = (
+        sketched(p.rotation, component_space(p.rotation.manifold), p.batch_shape),
+        p.translation.mode,
+    )
     covariance = p.translation.peak_covariance(mode).expand(*p.batch_shape, 3, 3)
     root = torch.linalg.cholesky(flat_rows(covariance, p.batch_shape).double().inverse())
     mode = flat_rows(mode.expand(*p.batch_shape, 3), p.batch_shape).unsqueeze(1)
@@ -159,4 +165,6 @@ def _of_draws(p: Density, space: ComponentSpace) -> Components:
         values = p.unnormalized_log_prob(p.unflattened(space.points(points).to(p.chain_dtype)))
         return flat_rows(values, p.batch_shape)[rows]
 
-    return refitted(space, parts, log_target, torch.float64)[0]
+    return refitted(space, parts, torch.arange(len(x), device=x.device), log_target, torch.float64)[
+        0
+    ]
