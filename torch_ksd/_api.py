@@ -3,6 +3,7 @@
 from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 
 # isort: split
+from torch_ksd.data.comparison.matches import Matches, match_poses
 from torch_ksd.data.files.bop.symmetries import read_symmetries
 from torch_ksd.data.files.points import read_points
 from torch_ksd.data.files.validation import Points
@@ -86,12 +87,16 @@ from torch_ksd.inference.gof.two_sample import two_sample_test
 from torch_ksd.inference.gof.witness import Witness, stein_witness
 from torch_ksd.nn.calibrate import calibrate
 from torch_ksd.nn.calibrator import Calibrator
+from torch_ksd.nn.errors.fit import fit_errors
+from torch_ksd.nn.errors.model import ErrorModel
+from torch_ksd.nn.estimator.estimator import PoseEstimator
 from torch_ksd.nn.export import export_model
 from torch_ksd.nn.heads.head import Head
 from torch_ksd.nn.heads.matrix_fisher import StudentFisherHead
 from torch_ksd.nn.heads.mixture import MixtureHead
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.predictors import Predictor, TopKPredictor
+from torch_ksd.nn.recipes import admit as _admit
 from torch_ksd.nn.region import Region
 from torch_ksd.nn.tracking import TrackingPredictor
 from torch_ksd.stein.distributed import distributed_ksd_squared
@@ -108,10 +113,13 @@ from torch_ksd.stein.statistics import ksd_squared, stein_gram
 __all__ = [  # noqa: RUF022  (by topic)
     # Training and deployment
     "KSDLoss", "Head", "MixtureHead", "StudentFisherHead", "StudentMixture", "Modes", "calibrate",
-    "Region", "cat", "stack", "Predictor", "TopKPredictor", "export_model",
+    "Region", "cat", "stack", "Predictor", "TopKPredictor", "PoseEstimator",
+    "export_model",
     # Moving, fusing and tracking
     "fuse", "fit_correlation", "agreement", "compose", "Tracker", "TrackingPredictor",
     "Calibrator", "ros_covariance", "gtsam_covariance",
+    # The errors of any estimator
+    "fit_errors", "ErrorModel", "match_poses", "Matches",
     # Families
     "Family", "Parametrization", "Bingham", "BivariateVonMises", "Cayley", "ExponentialFamily",
     "FisherBingham", "Gaussian", "GrassmannBingham", "GrassmannFisher", "MatrixBingham",
@@ -137,3 +145,5 @@ __all__ = [  # noqa: RUF022  (by topic)
     "register_killing_fields", "make_pose", "nearest_rotation", "matrix_to_quaternion",
     "quaternion_to_matrix", "read_points", "read_symmetries", "Points", "Camera",
 ]  # fmt: skip
+
+_admit(map(globals().get, __all__))

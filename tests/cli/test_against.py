@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from tests.cli.test_analyze import analyze
 from tests.cli.test_cli import _work_in  # noqa: F401
 from torch_ksd.cli import main
-from torch_ksd.cli.analyze.alignment import aligned
+from torch_ksd.data.comparison.alignment import aligned
 
 N, RNG = 60, np.random.default_rng(3)
 TURNS, PLACES = Rotation.from_rotvec(RNG.normal(0, 0.6, (N, 3))), RNG.normal(40, 3, (N, 3))

@@ -19,14 +19,16 @@ from tests.data.test_read_points import DAMAGED, FILES, PATCHES, TABLES, damaged
 from tests.families import member
 from tests.helpers import SIGMAS, diag, rotations
 from torch_ksd.cli import main
-from torch_ksd.cli.analyze import comparison, matching
+from torch_ksd.data.comparison import errors as comparison
+from torch_ksd.data.comparison import matching
 from torch_ksd.distributions.parametric import named_parameters
 
 
 def errors_against(estimate, truth, relative, max_gap):
     bare = [Namespace(found=found, names=[], table=None) for found in (estimate, truth)]
-    options = Namespace(max_gap=max_gap, match=None, time_offset=0.0, scale=None)
-    compared = comparison.Comparison((estimate, truth), matching.pair_rows(bare, options), relative)
+    compared = comparison.Comparison(
+        (estimate, truth), matching.pair_rows(bare, None, max_gap, 0.0, None), relative
+    )
     errors, notes = compared._errors((comparison._STORED,) * 2)
     return Namespace(points=errors.points, notes=notes)
 

@@ -42,10 +42,11 @@ HIDDEN = re.compile(
     "numerical_mode|read_outputs|reading_of|read_prediction|adjusted_outputs|decode_outputs|mode_and_covariance|top_modes|loss_about|"
     "of_family|batched_names|can_gather|gathered|reshaped|unflattened|by_(density|point)|stepped|"
     "lists_modes|peak_covariance|within|whole_covariance|component_of|log_height|orientation.*|shortfall_at|part_memberships|peak_precision|"
-    "warn_if_doubtful|teardown|expanded|alike|natural_parameters|student_components|noise|filter_on|"
+    "warn_if_doubtful|teardown|expanded|alike|natural_parameters|student_components|noise|filter_on|restretched|pivot|placed|example|widths|scenes|"
     "turns_embedding|settled|with_turn|setup|transfer_batch_to_device|batch|moved|recoloured|motions"
 )
-MADE_FOR_YOU = ("Fit", "Region", "StudentMixture", "Witness")  # whose constructors are not public
+# Their constructors are not public.
+MADE_FOR_YOU = ("ErrorModel", "Fit", "PoseEstimator", "Region", "StudentMixture", "Witness")
 # Private base classes whose methods are promised as those of the public one.
 PARTS = {"KillingFields": [Geometry, FastPaths, PointChecks], "Family": [Parametric]}
 PARTS |= {"Head": [Decoder], "Density": [Batched, Questions, Movable], "SO": [Group], "SE": [Group]}

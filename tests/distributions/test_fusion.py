@@ -143,6 +143,19 @@ def test_two_cameras_settle_each_others_depth():
     assert_close(variances, torch.tensor([1, 0.5, 1]).double(), rtol=0.25, atol=0)
 
 
+def test_an_origin_far_from_the_object_changes_nothing():
+    """About such an origin a pose's density is a thin shell, which no few components could follow."""
+    far = tk.make_pose(turn(0, 1, 0), torch.tensor([9000.0, 0, 300]).double())
+    views, step = random_views("poses", 2, 3.0), SPACES["poses"].centres[0]
+    moved, trackers = [p.transform(right=far) for p in views], (tk.Tracker(), tk.Tracker())
+    for p, q in zip(views, moved, strict=True):
+        beliefs = trackers[0].update(p, step), trackers[1].update(q, far.inverse() @ step @ far)
+    twin = pickle.loads(pickle.dumps(trackers[1])).belief
+    for near, away in [(tk.fuse(views), tk.fuse(moved)), beliefs, (beliefs[0], twin)]:
+        x = near.sample(300)
+        assert (near.log_prob(x) - away.log_prob(x @ far)).mean() < 0.1
+
+
 def test_gradients_are_those_of_the_exact_product():
     criterion, (points, weights) = criterion_on("rotations", 4), quadrature("rotations")
     output = random_output(criterion, 2).requires_grad_()

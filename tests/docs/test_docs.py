@@ -37,6 +37,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path):
     script = tmp_path / "page.py"
     code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     code = re.sub(r"IMAGES, (EPOCHS|STEPS) = .*", r"IMAGES, \1 = 200, 9", code)  # a short training
+    code = re.sub(r"IMAGES, MINUTES = .*", "IMAGES, MINUTES = 53, 0.03", code)
+    code = code.replace("IMAGES = 2000", "IMAGES = 120")
     script.write_text(code, "utf-8")
     runpy.run_path(str(script))
     if page.parent.name == "tutorials":

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import torch_ksd as tk
 from tests.helpers import SIGMAS, rotations, turn, value_and_gradient, z_scores
 from torch_ksd.distributions.peaks import whitening_metric
-from torch_ksd.lightning.recipes import describe, rebuild
 from torch_ksd.nn.heads.single_label import location_term, smoothed_statistic
+from torch_ksd.nn.recipes import describe, rebuild
 
 # The family, its manifold, and the shape of an item's outputs.
 HEADS = {

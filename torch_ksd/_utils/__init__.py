@@ -41,6 +41,7 @@ from torch_ksd._utils.quiet import quiet_onnx, quiet_torchscript
 from torch_ksd._utils.tensors import (
     as_sets,
     block_diagonal,
+    broadcast_items,
     flatten_batch,
     from_all_processes,
     identity_like,

@@ -106,3 +106,22 @@ def log_sum(terms: Tensor, dim: int) -> Tensor:
     """`logsumexp`, if a term is finite, without the underflows that make it ten times slower."""
     top = terms.detach().amax(dim, keepdim=True)
     return (terms - top).clamp_min_(-60).exp_().sum(dim).log() + top.squeeze(dim)
+
+
+def broadcast_items(
+    input: Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None, ndim: int
+) -> tuple[Tensor, Tensor, Tensor | None, Tensor | None]:
+    """A loss's arguments with their first `ndim` axes broadcast, if they can be."""
+    batch: list[int] = []
+    for axis in range(min(ndim, input.dim() - 1)):
+        a, b = input.shape[axis], target.shape[axis]
+        if a == b or a == 1 or b == 1:
+            batch.append(b if a == 1 else a)
+    if len(batch) < ndim or list(input.shape[:ndim]) == list(target.shape[:ndim]):
+        return input, target, weight, ids
+    if weight is not None and weight.dim() == ndim:
+        weight = weight.expand(batch)
+    if ids is not None and ids.dim() == ndim:
+        ids = ids.expand(batch)
+    input = input.expand(batch + list(input.shape[ndim:]))
+    return input, target.expand(batch + list(target.shape[ndim:])), weight, ids

@@ -6,7 +6,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch_ksd import __version__
 from torch_ksd.cli.analyze import arguments as analyze
@@ -24,6 +24,49 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers with commas between: {text!r}") from None
+
+
+def _add_mesh_commands(commands: Any) -> None:
+    learn = commands.add_parser("learn", help="train a pose estimator on renders of a mesh")
+    learn.add_argument(
+        "meshes", type=Path, nargs="+", metavar="MESH", help="PLY, OBJ, STL, OFF or GLB"
+    )
+    learn.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder")
+    learn.add_argument("--up", metavar="AXIS", help="as --up=+z, if the object stands on a table")
+    learn.add_argument("--minutes", type=float, default=10.0, help="in all; default: 10")
+    learn.add_argument(
+        "--backgrounds", type=Path, metavar="DIR", help="photographs without the object"
+    )
+    learn.add_argument("--random-colours", action="store_true", help="ignore the mesh's own")
+    learn.add_argument("--seed", type=int, default=0, help="default: 0")
+    locate = commands.add_parser("locate", help="find poses in a photograph, and draw them")
+    locate.add_argument("folder", type=Path, metavar="DIR", help="what learn wrote")
+    locate.add_argument("image", type=Path, metavar="IMAGE")
+    locate.add_argument(
+        "--box",
+        type=_numbers,
+        action="append",
+        required=True,
+        metavar="X,Y,W,H",
+        help="one an object",
+    )
+    locate.add_argument(
+        "--K", type=_numbers, required=True, metavar="FX,FY,CX,CY", help="or all nine"
+    )
+    locate.add_argument(
+        "--object", action="append", metavar="NAME", help="one, or one for each box"
+    )
+    locate.add_argument(
+        "--out", type=Path, metavar="OUT.png", help="default: IMAGE-poses.png, here"
+    )
+    locate.add_argument("--json", action="store_true", help="print the poses as JSON")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torch-ksd", description="Kernel Stein discrepancy on manifolds.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -34,6 +77,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     demo.add_argument("--output", type=Path, help="default: a new folder, torch-ksd-demo")
     analyze.add_arguments(commands.add_parser("analyze", help="fit and test the points of a file"))
+    analyze.add_error_arguments(
+        commands.add_parser("errors", help="give an estimator's poses their uncertainty")
+    )
+    _add_mesh_commands(commands)
     for name, summary in _TRAINER_COMMANDS.items():
         commands.add_parser(name, help=summary)
     export = commands.add_parser(
@@ -64,6 +111,19 @@ def _run(arguments: list[str], from_shell: bool) -> None:
         from torch_ksd.cli.analyze.command import run
 
         return run(options)
+    if options.command == "errors":
+        analyze.check(options)
+        from torch_ksd.cli.errors import run_errors
+
+        return run_errors(options)
+    if options.command == "learn":
+        from torch_ksd.cli.learn import run_learn
+
+        return run_learn(options)
+    if options.command == "locate":
+        from torch_ksd.cli.locate import run_locate
+
+        return run_locate(options)
     if options.command == "demo":
         from torch_ksd.cli.demo import run_demo
 

@@ -62,7 +62,7 @@ class _CLI(LightningCLI):
             callbacks.append(PredictionWriter())
 
 
-def run_trainer(arguments: list[str] | None) -> None:
+def run_trainer(arguments: list[str] | None, **options: Any) -> None:
     """`fit`, `validate`, `test` or `predict`; None takes the arguments from the command line."""
     _CLI(
         pl.LightningModule,
@@ -71,6 +71,7 @@ def run_trainer(arguments: list[str] | None) -> None:
         subclass_mode_data=True,
         parser_kwargs={"prog": "torch-ksd"},
         args=arguments,
+        **options,
     )
 
 

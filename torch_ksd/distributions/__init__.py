@@ -52,7 +52,7 @@ from torch_ksd.distributions.fusion.composition import compose
 from torch_ksd.distributions.fusion.correlation import fit_correlation
 from torch_ksd.distributions.fusion.product import fuse
 from torch_ksd.distributions.fusion.tracker import Tracker
-from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
+from torch_ksd.distributions.mixtures.components import Components, ComponentSpace, cast
 from torch_ksd.distributions.mixtures.filter import Noise
 from torch_ksd.distributions.mixtures.mixture import Mixture
 from torch_ksd.distributions.mixtures.modes import ModeFinder

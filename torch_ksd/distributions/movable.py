@@ -77,5 +77,16 @@ class Movable(Batched):
         """For checked motions that have the result's batch shape."""
         return Movable._wrap_moved(self, left, right)
 
+    def pivot(self) -> Tensor | None:
+        """The shifts on the right that lead to where a moved pose's components were, if any."""
+        return None
+
+    def restretched(self, scales: Tensor, shift: Tensor, length_scale: float) -> Any:
+        """The density of poses whose translation t has become `scales` * (t + `shift`).
+
+        `scales` is `(*batch_shape, 3)`, and the result's space has this `length_scale`.
+        """
+        raise ValueError(f"expected a MixtureHead on SE(3), or RotationTranslation; got {self!r}")
+
     def _inverted(self) -> Any:
         return Movable._wrap_moved(self, inverted=True)

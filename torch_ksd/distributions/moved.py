@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import full_precision
+from torch_ksd._utils import full_precision, identity_like
 from torch_ksd.distributions.batching import Batched, flat_rows
 from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.derived import Rearranged
@@ -15,7 +15,7 @@ from torch_ksd.distributions.mixtures.rings import arcs
 from torch_ksd.distributions.mixtures.sketches import sketch_of, sketched
 from torch_ksd.distributions.movable import Movable
 from torch_ksd.distributions.peaks import Modes
-from torch_ksd.geometry import SE, Motions, motions_of
+from torch_ksd.geometry import SE, Motions, make_pose, motions_of, split_pose
 
 
 class Moved(Rearranged):
@@ -67,6 +67,12 @@ class Moved(Rearranged):
         with full_precision(x):
             x = motions.moved(x, motions.inverse(left), motions.inverse(right))
             return motions.inverse(x) if self.inverted else x
+
+    def pivot(self) -> Tensor | None:
+        if self.inverted or not isinstance(self.manifold, SE) or not self.right[..., :-1, -1].any():
+            return None
+        R, t = split_pose(self.motions.inverse(self.right.detach()))
+        return make_pose(identity_like(R), t)
 
     def _moved(self, left: Tensor, right: Tensor) -> Density:
         product = self.motions.product

@@ -151,16 +151,16 @@ class SymmetryTable(nn.Module):
         twist = self._acting_on(labels, self.twists)[rows].unsqueeze(1)
         return labels @ turns_by(twist, angles[..., 0, 0])
 
-    def listed(self, row: int, size: int = 0) -> Tensor:
-        """All of one object's rotations `(K, N, N)`, with a continuous axis in steps of 1°.
+    def listed(self, row: int, size: int = 0, steps: int = 360) -> Tensor:
+        """All of one object's rotations `(K, N, N)`, with a continuous axis in so many `steps`.
 
-        That is the step of the SYMSOL benchmark's lists of equivalent labels. With the `size` of a
-        pose they are motions.
+        The default is that of the SYMSOL benchmark's lists of equivalent labels. With the `size` of
+        a pose they are motions.
         """
         group = self.motions[row, : int(self.orders[row]), : size or self.n, : size or self.n]
         if not self.axes[row].any():
             return group
-        angles = torch.arange(360.0).to(group).deg2rad().view(-1, 1, 1)
+        angles = (torch.arange(steps).to(group) * (360 / steps)).deg2rad().view(-1, 1, 1)
         return self.turned(group.unsqueeze(1), angles, torch.tensor([row])).flatten(0, 1)
 
     def listed_copies(self, sets: Tensor, object_id: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -20,12 +20,28 @@ from torch_ksd.lightning.datamodules import (
 from torch_ksd.lightning.estimators import KSDEMModule, MKSDEModule
 from torch_ksd.lightning.images import PoseImageDataModule
 from torch_ksd.lightning.labelled import PoseTableDataModule
+from torch_ksd.lightning.meshes import EstimatorWriter, MeshDataModule
 from torch_ksd.lightning.points import PointsDataModule, RotationClustersDataModule
 from torch_ksd.lightning.pose import PoseModule
 
 __all__ = [
-    "BOPDataModule", "CalibrationCheck", "CalibrationFit", "DepthDataModule", "IMUDataModule",
-    "KSDEMModule", "KeypointDataModule", "MKSDEModule", "PointsDataModule", "PoseImageDataModule",
-    "PoseKeypointDataModule", "PoseModule", "PoseTableDataModule", "PredictionWriter",
-    "RotationClustersDataModule", "SolidsDataModule", "Threads",
+    "BOPDataModule",
+    "CalibrationCheck",
+    "CalibrationFit",
+    "DepthDataModule",
+    "EstimatorWriter",
+    "IMUDataModule",
+    "KSDEMModule",
+    "KeypointDataModule",
+    "MKSDEModule",
+    "MeshDataModule",
+    "PointsDataModule",
+    "PoseImageDataModule",
+    "PoseKeypointDataModule",
+    "PoseModule",
+    "PoseTableDataModule",
+    "PredictionWriter",
+    "RotationClustersDataModule",
+    "SolidsDataModule",
+    "Threads",
 ]  # fmt: skip

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from PIL import Image
 from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
@@ -194,6 +195,14 @@ class BOPDataModule(ImageDataModule):
         self.files += files
         self.missing += absent
         return found, torch.stack([symmetry.centre for symmetry in own])[kinds]
+
+    def widths(self, rows: Tensor) -> Tensor:
+        """Those of the whole images, in pixels."""
+        found = []
+        for row in rows.tolist():
+            with Image.open(self.files[row]) as image:
+                found.append(image.width)
+        return torch.tensor(found)
 
     def batch(self, rows: Tensor, augment: Augmentation | None = None) -> tuple[Tensor, ...]:
         crops, load = self.crops.take(rows), lru_cache(1)(open_image)  # neighbours share an image

@@ -15,8 +15,9 @@ from lightning_fabric.utilities.cloud_io import get_filesystem
 from pytorch_lightning.callbacks import WeightAveraging
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from torch_ksd import _api  # noqa: F401  (which says what a recipe may name)
 from torch_ksd._utils import save_whole
-from torch_ksd.lightning.recipes import ForeignObjectError, describe, rebuild
+from torch_ksd.nn.recipes import ForeignObjectError, describe, rebuild
 
 FORMAT_VERSION = 1
 

@@ -25,7 +25,7 @@ from torch_ksd.inference.estimation.em import ksd_em
 from torch_ksd.inference.estimation.mksde import mksde
 from torch_ksd.lightning.batches import counted_once, evaluation_loaders, with_float64
 from torch_ksd.lightning.checkpoints import RestorableModule
-from torch_ksd.lightning.recipes import describe, rebuild
+from torch_ksd.nn.recipes import describe, rebuild
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.statistics import ksd_squared
 

@@ -1,6 +1,7 @@
 """Which metrics `PoseModule` logs, and what each is measured against."""
 
 import math
+from itertools import islice
 from typing import Any, cast
 
 import geoopt
@@ -11,7 +12,9 @@ from torch_ksd import metrics
 from torch_ksd._utils import pad_right
 from torch_ksd.distributions import Density, MatrixFisher, orientation_labels
 from torch_ksd.geometry import SO, Torus
+from torch_ksd.lightning.bop import BOPDataModule
 from torch_ksd.metrics.base import KeepsPrecision, Update
+from torch_ksd.metrics.surface import Meshes, Models
 from torch_ksd.nn.loss import KSDLoss
 
 Named = dict[str, Metric | MetricCollection]
@@ -55,6 +58,39 @@ def set_metrics(loss: KSDLoss, prefix: str) -> MetricCollection:
         if loss.symmetry is None:  # or else the head is only asked for one copy
             found["recall"] = metrics.Recall()
     return MetricCollection(found, prefix=prefix, compute_groups=False)
+
+
+def surface_metrics(loss: KSDLoss, meshes: Meshes | None, prefix: str) -> MetricCollection:
+    """Those that need the objects' meshes."""
+    found: Named = {}
+    if meshes is not None:
+        if loss.head.fields.space != "SE(3)" or loss.on_sets:
+            raise ValueError("meshes are for a loss on SE(3), with one label an item")
+        models: Any = Models(meshes)
+        found["add_accuracy"] = metrics.ADDAccuracy(models, symmetry=loss.symmetry)
+        found["mssd_recall"] = metrics.MSSDRecall(models, loss.symmetry)
+        found["mspd_recall"] = metrics.MSPDRecall(models, loss.symmetry)
+    return MetricCollection(found, prefix=prefix, compute_groups=False)
+
+
+def update_surface_metrics(
+    collection: MetricCollection, update: Update, loader: Any, place: int
+) -> dict[str, Metric]:
+    """Update them in the camera's frame. MSPD needs the cameras, which only a BOP data set has."""
+    poses, target, weight, object_id = update
+    owner, cameras = getattr(getattr(loader, "dataset", None), "owner", None), {}
+    if isinstance(owner, BOPDataModule):
+        rows = loader.dataset.rows[next(islice(loader.batch_sampler, place, None))]
+        crops = owner.crops.take(rows)
+        poses, target = crops.to_camera(cast(Tensor, poses)), crops.to_camera(target)
+        cameras = {"K": crops.K, "width": owner.widths(rows)}
+    found = {}
+    for name, metric in collection.items(copy_state=False):
+        if cameras or not isinstance(metric, metrics.MSPDRecall):
+            more = cameras if isinstance(metric, metrics.MSPDRecall) else {}
+            metric.update(poses, target, weight, object_id, **more)
+            found[name] = metric
+    return found
 
 
 def _is_cheap(metric: Metric, density: Density) -> bool:

@@ -9,15 +9,29 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, LambdaLR, LRScheduler, OneCycleLR, ReduceLROnPlateau
 
 from torch_ksd._utils import autocasts_to_float16, check_choice, full_precision
-from torch_ksd.lightning.batches import batch_shape, evaluation_loaders, unpack, unpack_inputs
+from torch_ksd.lightning.batches import (
+    Batch,
+    batch_shape,
+    evaluation_loaders,
+    unpack,
+    unpack_inputs,
+)
 from torch_ksd.lightning.checkpoints import RestorableModule
-from torch_ksd.lightning.evaluation import MeanLoss, label_metrics, set_metrics, update_metrics
+from torch_ksd.lightning.evaluation import (
+    MeanLoss,
+    label_metrics,
+    set_metrics,
+    surface_metrics,
+    update_metrics,
+    update_surface_metrics,
+)
 from torch_ksd.metrics.base import Update
 from torch_ksd.nn.export import Example, export_model
 from torch_ksd.nn.loss import KSDLoss
@@ -45,7 +59,8 @@ class PoseModule(RestorableModule):
     Args:
         backbone: Maps `inputs` to the loss's raw outputs: nine numbers for the default head.
         loss: By default, `KSDLoss()`.
-        learning_rate: The first step's; it falls to zero over the trainer's steps.
+        learning_rate: The first step's; it falls to zero over the trainer's steps, or else its
+            `max_time`.
         weight_decay: AdamW's.
         optimizer: From the parameters to an optimiser, in place of AdamW and its two arguments.
         scheduler: From the optimiser to a schedule, in place of the cosine. A checkpoint holds the
@@ -53,8 +68,12 @@ class PoseModule(RestorableModule):
         scheduler_interval: `"step"` or `"epoch"`. A `scheduler` steps each epoch by default, as in
             LightningCLI, but `OneCycleLR` and `CyclicLR` each step.
         output_key: Where the raw output is, if the backbone returns a mapping of several tensors.
+        meshes: As for `metrics.add_error`, such as a BOP data set's `models_eval`. With them it
+            also logs ADD(-S) and MSSD's recall, and on a `BOPDataModule` MSPD's. A checkpoint does
+            not hold them.
     """
 
+    meshes: Any = None  # as for a pickle of an earlier release
     arguments = ("backbone", "loss", "learning_rate", "weight_decay", "output_key")
 
     def __init__(
@@ -67,10 +86,11 @@ class PoseModule(RestorableModule):
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         scheduler_interval: str | None = None,
         output_key: str | None = None,
+        meshes: str | Path | Tensor | Mapping[int, Any] | None = None,
     ) -> None:
         super().__init__()
         check_choice("scheduler_interval", scheduler_interval, (None, "step", "epoch"))
-        self.backbone, self.output_key = backbone, output_key
+        self.backbone, self.output_key, self.meshes = backbone, output_key, meshes
         self.input_normalization = Normalization()
         self._make_optimizer, self._make_scheduler = optimizer, scheduler
         self.scheduler_interval = scheduler_interval
@@ -199,13 +219,18 @@ class PoseModule(RestorableModule):
 
     def _evaluators(self, stage: str, loader: int) -> list[Any]:
         """The mean loss and the metrics of one loader, which are made on first use."""
-        names = [f"{stage}_{kind}" for kind in ("loss", "metrics", "sets")]
+        names = [f"{stage}_{kind}" for kind in ("loss", "metrics", "sets", "surfaces")]
         if loader > 0:
             names = [f"{name}_{loader}" for name in names]
-        if not hasattr(self, names[0]):
+        if not hasattr(self, names[-1]):
             with torch.inference_mode(False):  # as a later fit must be able to update them
                 prefix = f"{stage}_"
-                made = MeanLoss(), label_metrics(self.loss, prefix), set_metrics(self.loss, prefix)
+                made = [
+                    MeanLoss(),
+                    label_metrics(self.loss, prefix),
+                    set_metrics(self.loss, prefix),
+                ]
+                made.append(surface_metrics(self.loss, self.meshes, prefix))
                 for name, each in zip(names, made, strict=True):
                     self.add_module(name, each if loader == 0 else each.to(self.device))
         return [getattr(self, name) for name in names]
@@ -213,7 +238,7 @@ class PoseModule(RestorableModule):
     def _evaluate(self, batch: Any, place: int, stage: str, loader: int) -> None:
         loaders = evaluation_loaders(self.trainer)
         inputs, target, weight, object_id = unpack(batch, self.loss, loaders[loader], place)
-        mean, metrics, sets = self._evaluators(stage, loader)
+        mean, metrics, sets, surfaces = self._evaluators(stage, loader)
         output, updated = self(inputs), {f"{stage}_loss": mean}
         mean.update(self.loss(output, target, weight, object_id), self._mass(target, weight))
         object_id = self.loss.symmetries.usable_ids(object_id, weight)
@@ -227,6 +252,14 @@ class PoseModule(RestorableModule):
             updated |= update_metrics(
                 metrics, Update(density, target, weight, object_id), equivalents
             )
+            if len(surfaces) > 0:
+                ids = (
+                    batch.get("object_id")
+                    if isinstance(batch, Mapping)
+                    else Batch(*batch).object_id
+                )
+                update = Update(density.mode, target, weight, ids)
+                updated |= update_surface_metrics(surfaces, update, loaders[loader], place)
         paths = {id(part): path for path, part in self.named_modules()}
         for name, metric in updated.items():
             options: Any = {"batch_size": len(target), "metric_attribute": paths[id(metric)]}
@@ -269,16 +302,22 @@ class PoseModule(RestorableModule):
     def _cosine(self, optimizer: torch.optim.Optimizer) -> LambdaLR:
         steps = self.trainer.estimated_stepping_batches
         horizon = steps if steps > 0 else math.inf
-        if horizon == math.inf:
+        timer = next((each for each in self.trainer.callbacks if isinstance(each, Timer)), None)  # type: ignore[attr-defined]
+        timed = horizon == math.inf and timer is not None and timer.time_remaining() is not None
+        if horizon == math.inf and not timed:
             warnings.warn(
                 "the run's length is unknown, so the learning rate cannot fall to zero: give the "
-                "Trainer max_steps, or PoseModule a scheduler",
+                "Trainer max_steps or max_time, or PoseModule a scheduler",
                 stacklevel=1,
             )
+
+        def done(step: int) -> float:
+            if not timed or timer is None:
+                return step / horizon
+            return timer.time_elapsed() / (timer.time_elapsed() + (timer.time_remaining() or 0))
+
         # A lambda is not saved, so a run that is resumed with more steps follows its new length.
-        return LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / horizon, 1))) / 2
-        )
+        return LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * min(done(step), 1))) / 2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

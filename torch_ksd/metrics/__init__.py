@@ -17,14 +17,27 @@ from torch_ksd.metrics.angular import (
 )
 from torch_ksd.metrics.discrepancy import KSDSquared
 from torch_ksd.metrics.probabilistic import Coverage, LogLikelihood
+from torch_ksd.metrics.recalls import (
+    ADDAUC,
+    ADDAccuracy,
+    MSPDRecall,
+    MSSDRecall,
+    RiskCoverage,
+    average_recall,
+    recall_auc,
+    risk_coverage,
+)
+from torch_ksd.metrics.surface import add_error, adds_error, mspd_error, mssd_error
 from torch_ksd.metrics.translation import (
     MeanTranslationError,
     MedianTranslationError,
     TranslationCoverage,
 )
 
-__all__ = [
+__all__ = [  # noqa: RUF022  (by topic)
     "AngularAccuracy", "ComponentsInUse", "Coverage", "KSDSquared", "LogLikelihood",
     "MeanAngularError", "MeanTranslationError", "MedianAngularError", "MedianTranslationError",
     "Recall", "Spread", "TopKAccuracy", "TranslationCoverage", "angular_error",
+    "ADDAUC", "ADDAccuracy", "MSPDRecall", "MSSDRecall", "RiskCoverage", "add_error", "adds_error",
+    "average_recall", "mspd_error", "mssd_error", "recall_auc", "risk_coverage",
 ]  # fmt: skip

@@ -24,7 +24,7 @@ from torch_ksd._utils import (
 )
 from torch_ksd.distributions import Density, symmetric_copies, whitening_metric
 from torch_ksd.geometry import SymmetryTable
-from torch_ksd.nn.calibration import Calibration
+from torch_ksd.nn.calibration import Calibration, checked_groups
 from torch_ksd.nn.heads.built_in import refuse_labels
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.region import conformal_scores
@@ -40,6 +40,7 @@ class _HeldOut(NamedTuple):
     labels: Tensor
     weights: Tensor
     object_id: Tensor | None
+    by: Tensor | None
 
 
 def calibrate(
@@ -48,6 +49,7 @@ def calibrate(
     target: Tensor,
     weight: Tensor | None = None,
     object_id: Tensor | None = None,
+    by: Tensor | None = None,
 ) -> KSDLoss:
     """A copy of `criterion` whose densities are tempered, and whose regions hold, on new data.
 
@@ -67,13 +69,16 @@ def calibrate(
         target: Their labels, `(n, *point)`.
         weight: Non-negative weights `(n,)`; a label of weight 0 is ignored.
         object_id: Each item's entry in a list or a dict of symmetries.
+        by: Integers `(n,)`, such as object ids. Each such group gets a calibration of its own,
+            which `region` and `density` use when they are given `by` too. One of under 30 labels
+            falls back on the pool's, with a warning. A `Predictor` always takes the pool's.
     """
     if not isinstance(criterion, KSDLoss):
         raise TypeError(f"criterion must be a KSDLoss, got {type(criterion).__name__}")
     require_tensors(output=output, target=target, weight=weight, object_id=object_id)
     # The head is shared, as it may hold the user's own parameters.
     calibrated = copy.deepcopy(criterion, {id(criterion.head): criterion.head})
-    fit_calibration(calibrated, output, target, weight, object_id).warn_if_doubtful()
+    fit_calibration(calibrated, output, target, weight, object_id, by).warn_if_doubtful()
     warn_if_doubtful(calibrated.calibration)
     return calibrated
 
@@ -99,15 +104,22 @@ def warn_if_doubtful(calibration: Calibration) -> None:
 
 @torch.no_grad()
 def fit_calibration(
-    loss: KSDLoss, output: Tensor, target: Tensor, weight: Tensor | None, object_id: Tensor | None
+    loss: KSDLoss,
+    output: Tensor,
+    target: Tensor,
+    weight: Tensor | None,
+    object_id: Tensor | None,
+    by: Tensor | None = None,
 ) -> Density:
     """`calibrate`, in place and with no warnings. Returns the densities before tempering."""
     if not has_float64(output.device):
         output, target, weight, object_id = on_cpu((output, target, weight, object_id))
     with full_precision(output):
-        held = _read(loss, widen(output), target, weight, object_id)
+        held = _read(loss, widen(output), target, weight, object_id, by)
         p = loss.read_prediction(held.output, held.object_id, 1.0)
-        fill(loss.calibration, p, held.labels, held.weights, loss.symmetries, held.object_id)
+        fill(
+            loss.calibration, p, held.labels, held.weights, loss.symmetries, held.object_id, held.by
+        )
     return p
 
 
@@ -118,18 +130,38 @@ def fill(
     weights: Tensor,
     symmetries: SymmetryTable,
     object_id: Tensor | None,
+    by: Tensor | None = None,
 ) -> None:
     """Fit to predictions `(B,)`, their checked labels `(B, m, *point)` and weights `(B, m)`."""
     copies, log_shares = symmetric_copies(p, labels, symmetries, object_id)
-    if p.tempered(2.0).exactly_normalised:
-        temperature = _likeliest_temperature(p, copies, log_shares, weights)
-    else:
-        temperature = _stein_temperature(p, copies, weights)
-    calibration.fill(temperature, *_ranked(conformal_scores(p, copies), weights))
+    scores, normalised = conformal_scores(p, copies), p.tempered(2.0).exactly_normalised
+
+    def fitted(own: Density, rows: Tensor | slice) -> tuple[float, Tensor, Tensor]:
+        if normalised:
+            temperature = _likeliest_temperature(own, copies[rows], log_shares[rows], weights[rows])
+        else:
+            temperature = _stein_temperature(own, copies[rows], weights[rows])
+        return temperature, *_ranked(scores[rows], weights[rows])
+
+    calibration.fill(*fitted(p, slice(None)))
+    groups = {} if by is None else {k: (by == k).to(p.device) for k in by.unique().tolist()}
+    large = {k: rows for k, rows in groups.items() if rows.sum() >= _FEW_LABELS}
+    calibration.groups = {k: fitted(p[rows], rows) for k, rows in large.items()}
+    if small := sorted(groups.keys() - large.keys()):
+        warnings.warn(
+            f"the groups {small} have under {_FEW_LABELS} labels, so they fall back on the pool's "
+            "calibration, which may not hold for them",
+            stacklevel=4,
+        )
 
 
 def _read(
-    loss: KSDLoss, output: Tensor, target: Tensor, weight: Tensor | None, ids: Tensor | None
+    loss: KSDLoss,
+    output: Tensor,
+    target: Tensor,
+    weight: Tensor | None,
+    ids: Tensor | None,
+    by: Tensor | None,
 ) -> _HeldOut:
     """The arguments of `calibrate`, checked, less the items that have no weight."""
     head, fields = loss.head, loss.head.fields
@@ -163,7 +195,8 @@ def _read(
     # An item counts once, however many labels its set has.
     shares = shares[kept]
     shares = shares / (shares.shape[1] if weight.shape == batch else shares.sum(1, keepdim=True))
-    return _HeldOut(output[kept], labels[kept], shares, ids)
+    by = None if by is None else checked_groups(by, batch).cpu().flatten()[kept.cpu()]
+    return _HeldOut(output[kept], labels[kept], shares, ids, by)
 
 
 def _likeliest_temperature(

@@ -9,7 +9,7 @@ from torch_ksd._utils import check_weights, full_precision, has_float64, on_cpu,
 from torch_ksd.distributions import Density
 from torch_ksd.geometry import SymmetryLike, SymmetryTable
 from torch_ksd.nn.calibrate import fill, warn_if_doubtful
-from torch_ksd.nn.calibration import Calibration
+from torch_ksd.nn.calibration import Calibration, checked_groups
 from torch_ksd.nn.region import Region
 
 
@@ -46,6 +46,7 @@ class Calibrator(nn.Module):
         target: Tensor,
         weight: Tensor | None = None,
         object_id: Tensor | None = None,
+        by: Tensor | None = None,
     ) -> Self:
         """Fit the temperature and the regions to held-out labels.
 
@@ -54,6 +55,7 @@ class Calibrator(nn.Module):
             target: Their labels, `(*batch_shape, *point)`.
             weight: Non-negative weights, `batch_shape`; a label of weight 0 is ignored.
             object_id: Each item's entry in a list or a dict of symmetries.
+            by: Each item's group, as for `calibrate`: its object, or its number of views.
         """
         require_tensors(target=target, weight=weight, object_id=object_id)
         p, batch = self._checked(prediction), prediction.batch_shape
@@ -72,19 +74,24 @@ class Calibrator(nn.Module):
         )
         held = p[kept], target[kept][:, None], weight[kept][:, None].to(target)
         ids = None if object_id is None else object_id.reshape(batch)[kept]
+        by = None if by is None else checked_groups(by, batch).cpu()[kept.cpu()]
         if not has_float64(p.device):
             held, ids = on_cpu((held, ids))
         with full_precision(held[1]):
-            fill(self.calibration, *held, self.symmetries, ids)
+            fill(self.calibration, *held, self.symmetries, ids, by)
         warn_if_doubtful(self.calibration)
         return self
 
-    def density(self, prediction: Density) -> Density:
-        """The `prediction`, tempered."""
-        return self._checked(prediction).tempered(self.temperature)
+    def density(self, prediction: Density, by: Tensor | None = None) -> Density:
+        """The `prediction`, tempered. `by` gives each item's group, if it was fitted by group."""
+        return self.calibration.tempered(self._checked(prediction), by)
 
     def region(
-        self, prediction: Density, level: float = 0.9, object_id: Tensor | None = None
+        self,
+        prediction: Density,
+        level: float = 0.9,
+        object_id: Tensor | None = None,
+        by: Tensor | None = None,
     ) -> Region:
         """Split-conformal sets that hold the truth with probability `level`.
 
@@ -92,11 +99,12 @@ class Calibrator(nn.Module):
             prediction: As it was given to `fit`, and not yet tempered.
             level: The coverage.
             object_id: Each item's entry in a list or a dict of symmetries.
+            by: Each item's group, if it was fitted by group.
         """
         if not self.calibration.is_fitted():
             raise ValueError("regions need a fitted Calibrator: call fit(prediction, target)")
         return Region(
-            self._checked(prediction), self.calibration, self.symmetries, object_id, level
+            self._checked(prediction), self.calibration, self.symmetries, object_id, level, by
         )
 
     def _checked(self, prediction: Density) -> Density:

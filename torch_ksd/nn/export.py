@@ -19,6 +19,9 @@ from torch_ksd._utils import (
     save_whole,
     written_whole,
 )
+from torch_ksd.nn.errors.model import ErrorModel
+from torch_ksd.nn.estimator.estimator import PoseEstimator
+from torch_ksd.nn.estimator.predictor import BoxPredictor, TopKBoxPredictor
 from torch_ksd.nn.heads.head import CallableHead
 from torch_ksd.nn.normalization import Normalization, in_range
 from torch_ksd.nn.predictors import Predictor, TopKPredictor, _Predicts, chosen_output
@@ -41,7 +44,8 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
     torch.Size([2, 3, 3])
 
     Args:
-        module: A `Predictor`, a `TopKPredictor`, a `TrackingPredictor` or a `KSDLoss`.
+        module: A `Predictor`, a `TopKPredictor`, a `TrackingPredictor`, a `PoseEstimator` or its
+            `predictor`, an `ErrorModel`, or a `KSDLoss`.
         path: The file to write, whose suffix chooses the format.
         example: A batch of inputs, or a tuple with a batch of each argument.
     """
@@ -50,6 +54,8 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
         raise ValueError(
             f"{path}: the formats are TorchScript (.pt), torch.export (.pt2) and .onnx"
         )
+    module = module.predictor() if isinstance(module, PoseEstimator) else module
+    example = module.example() if isinstance(module, BoxPredictor | ErrorModel) else example
     for part in module.modules():
         if isinstance(part, CallableHead) and (
             example is None or not isinstance(module, _Predicts)
@@ -69,8 +75,8 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
             with written_whole(path) as draft:
                 _save_onnx(module, arguments, draft)
         elif kind == ".pt2":
-            twice = _repeated(arguments, 2)
-            program = torch.export.export(module, twice, dynamic_shapes=_batch_axes(twice))
+            arguments, axes = _with_free_axes(module, arguments)
+            program = torch.export.export(module, arguments, dynamic_shapes=axes)
             save_whole(torch.export.save, program, path)
         else:
             save_whole(torch.jit.save, _scripted(module, arguments), path)
@@ -88,18 +94,30 @@ def _repeated(arguments: Any, count: int) -> Any:
     return tree_map_only(Tensor, lambda x: torch.cat([x[:1].detach()] * count), arguments)
 
 
-def _batch_axes(arguments: Any) -> Any:
-    dynamic = {0: torch.export.Dim.DYNAMIC}
-    return tree_map(lambda x: dynamic if isinstance(x, Tensor) else None, arguments)
+def _with_free_axes(module: nn.Module, arguments: Any) -> tuple[Any, Any]:
+    """Arguments to record the module on, and those of their axes whose size may change."""
+    free = torch.export.Dim.DYNAMIC
+    if isinstance(module, BoxPredictor):
+        return arguments, ({1: free, 2: free}, {0: free}, None, {0: free})[: len(arguments)]
+    twice = _repeated(arguments, 2)
+    return twice, tree_map(lambda x: {0: free} if isinstance(x, Tensor) else None, twice)
 
 
 def _save_onnx(module: nn.Module, arguments: tuple[Any, ...], path: Path) -> None:
     require_extra("onnx", "onnxscript", "export to ONNX")
-    if not any(isinstance(part, _Predicts) for part in module.modules()):
+    if not any(isinstance(part, _Predicts | ErrorModel) for part in module.modules()):
         raise ValueError("ONNX is for a Predictor or a TopKPredictor, as it has no gradients")
     inputs = list(arguments[0]) if isinstance(arguments[0], dict) else ["input"]
-    outputs = {Predictor: ["mode", "covariance"], TopKPredictor: ["modes", "masses", "covariances"]}
-    arguments = tree_map_only(Tensor, _at_most_float32, _repeated(arguments, 2))
+    outputs: dict[type, list[str]] = {
+        Predictor: ["mode", "covariance"],
+        TopKPredictor: ["modes", "masses", "covariances"],
+    }
+    outputs |= {TopKBoxPredictor: outputs[TopKPredictor], BoxPredictor: outputs[Predictor]}
+    inputs = ["image", "boxes", "K"] if isinstance(module, BoxPredictor) else inputs
+    if isinstance(module, ErrorModel):
+        outputs[ErrorModel] = outputs[TopKPredictor]
+        inputs = ["estimates", *["features"] * (arguments[1] is not None)]
+    arguments, axes = _with_free_axes(module, tree_map_only(Tensor, _at_most_float32, arguments))
     if isinstance(module, _Predicts) and _normalization_of(module) is not None:
         module.backbone = _NaNOutOfRange(module.backbone, module.output_key).eval()
     with quiet_onnx():
@@ -108,9 +126,12 @@ def _save_onnx(module: nn.Module, arguments: tuple[Any, ...], path: Path) -> Non
             arguments,
             path,
             kwargs={},
-            input_names=[*inputs, *["object_id"] * (len(tree_leaves(arguments[1:])) == 1)],
+            input_names=[
+                *inputs,
+                *["object_id"] * (sum(map(torch.is_tensor, tree_leaves(arguments))) > len(inputs)),
+            ],
             output_names=next((v for k, v in outputs.items() if isinstance(module, k)), None),
-            dynamic_shapes=_batch_axes(arguments),
+            dynamic_shapes=axes,
             external_data=False,
             verbose=False,
         )

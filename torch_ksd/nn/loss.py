@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_ksd._utils import (
     autocasts_to_float16,
     beyond_autocast,
+    broadcast_items,
     check_choice,
     check_finite,
     check_weights,
@@ -22,10 +23,12 @@ from torch_ksd._utils import (
     full_precision,
     holds,
     making_constants,
+    must_not_wait,
     never_waiting,
     normalised,
     pad_right,
     require_tensors,
+    runs_plainly,
     safe_divide,
     warn_if_rounded,
     widen,
@@ -190,6 +193,9 @@ class KSDLoss(Readout):
     ) -> Tensor:
         """The loss of raw outputs `input` `(B, ...)`. B may be several axes.
 
+        Those broadcast, so with `reduction="none"` outputs `(Q, 1, ...)` and labels `(1, G,
+        *point)` give the `(Q, G)` costs of a matching. Items of weight 0 take next to no time.
+
         Args:
             target: Labels `(B, *point)`, or with `smoothing=None` sets `(B, m, *point)`.
             weight: Non-negative, `(B,)` for items or `(B, m)` within sets. A label of weight 0 is
@@ -202,7 +208,16 @@ class KSDLoss(Readout):
             warn_if_rounded(target)
             half = input.dtype == torch.float16 or autocasts_to_float16(input)
             with full_precision(input), never_waiting() if eagerly_async else nullcontext():
-                return self._forward(input, target, weight, object_id, half)
+                sparse = (
+                    None
+                    if weight is None
+                    else self._of_weighted(input, target, weight, object_id, half)
+                )
+                return (
+                    self._forward(input, target, weight, object_id, half)
+                    if sparse is None
+                    else sparse
+                )
         half = input.dtype == torch.float16
         value = self._forward(
             beyond_autocast(input), beyond_autocast(target), weight, object_id, half
@@ -210,18 +225,30 @@ class KSDLoss(Readout):
         return value if input.dtype == torch.float64 else value.float()
 
     @torch.jit.unused
-    def density(self, input: Tensor, object_id: Tensor | None = None) -> Density:
+    def density(
+        self, input: Tensor, object_id: Tensor | None = None, by: Tensor | None = None
+    ) -> Density:
         """The densities that raw outputs `(B, ...)` stand for; `.mode` is the prediction.
 
-        `object_id` is needed only when some of the listed objects have a continuous axis.
+        `object_id` is needed only when some of the listed objects have a continuous axis. `by`
+        gives each item's group, for a loss that was calibrated by group.
         """
         with full_precision(input):
             # A copy, so that the prediction outlives a buffer that the next batch will fill.
             input, batch = self.read_outputs(input.clone(), None)
+            if by is not None:
+                p = self.read_prediction(input, object_id, 1.0).reshaped(batch)
+                return self.calibration.tempered(p, by)
             return self.read_prediction(input, object_id, self.temperature).reshaped(batch)
 
     @torch.jit.unused
-    def region(self, input: Tensor, level: float = 0.9, object_id: Tensor | None = None) -> Region:
+    def region(
+        self,
+        input: Tensor,
+        level: float = 0.9,
+        object_id: Tensor | None = None,
+        by: Tensor | None = None,
+    ) -> Region:
         """Split-conformal sets for raw outputs `(B, ...)`. The loss must come from `calibrate`."""
         if isinstance(input, Density):
             raise TypeError(
@@ -232,7 +259,34 @@ class KSDLoss(Readout):
         with full_precision(input):
             input, batch = self.read_outputs(input.detach().clone(), "input")
             p = self.read_prediction(input, object_id, 1.0).reshaped(batch)
-            return Region(p, self.calibration, self.symmetries, object_id, level)
+            return Region(p, self.calibration, self.symmetries, object_id, level, by)
+
+    @torch.jit.unused
+    def _of_weighted(
+        self, input: Tensor, target: Tensor, weight: Tensor, object_id: Tensor | None, half: bool
+    ) -> Tensor | None:
+        """The loss from the items of positive weight alone, if they are few; or else None."""
+        if self.on_sets or must_not_wait() or not runs_plainly(input, target, weight):
+            return None
+        batch = target.shape[: target.dim() - self.head.fields.point_ndim]
+        shapes = {
+            input.shape[: len(batch)],
+            weight.shape,
+            batch if object_id is None else object_id.shape,
+        }
+        if shapes != {batch} or weight.requires_grad or weight.device != input.device:
+            return None
+        rows = (weight != 0).nonzero(as_tuple=True)
+        if not 0 < len(rows[0]) <= weight.numel() // 2:
+            return None
+        ids = None if object_id is None else object_id.to(input.device)[rows]
+        try:
+            losses = self._forward(input[rows], target[rows], weight[rows], ids, half)
+        except ValueError:  # which the whole batch will raise again, with the item's own index
+            return None
+        return (
+            losses.new_zeros(batch).index_put(rows, losses) if self.reduction == "none" else losses
+        )
 
     def _forward(
         self,
@@ -242,6 +296,11 @@ class KSDLoss(Readout):
         object_id: Tensor | None,
         may_overflow: bool,
     ) -> Tensor:
+        split = target.dim() - self.head.fields.point_ndim
+        if split > 1 and not self.on_sets:
+            input, target, weight, object_id = broadcast_items(
+                input, target, weight, object_id, split
+            )
         batch = self._batch_shape(input, target, weight is None)
         input, target = widen(input), widen(target)
         item_weight: Tensor | None = None

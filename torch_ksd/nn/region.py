@@ -57,8 +57,9 @@ class Region:
         symmetries: SymmetryTable,
         object_id: Tensor | None,
         level: float,
+        by: Tensor | None = None,
     ) -> None:
-        self.level, self._threshold = level, calibration.threshold(level)
+        self.level, thresholds = level, calibration.thresholds(level, by, p.batch_shape)
         self._device, self._batch_shape = p.device, p.batch_shape
         p, object_id = (
             p.reshaped([p.batch_shape.numel()]),
@@ -68,6 +69,7 @@ class Region:
             (p, object_id) if has_float64(p.device) else on_cpu((p, object_id))
         )
         self._p, self._object_id = held
+        self._threshold = thresholds.to(self._p.dtype).to(self._p.device).unsqueeze(1)
         self._symmetries, self._temperature = symmetries, calibration.temperature
 
     @torch.no_grad()
@@ -99,7 +101,7 @@ class Region:
             return torch.zeros(self._batch_shape, dtype=p.dtype, device=self._device)
         with torch.no_grad(), full_precision(p.device):
             # A Gaussian's draws lie about 2.5 nats below its peak, so these lie by the edge.
-            nearest = max(self._temperature, self._threshold / 2.5)
+            nearest = max(self._temperature, float(self._threshold.max()) / 2.5)
             proposals = [p.tempered(nearest * factor).orientation_part for factor in _WIDENINGS]
             generator = torch.Generator(p.device).manual_seed(0)
             draws, constants = zip(*(self._draw(q, generator) for q in proposals), strict=True)

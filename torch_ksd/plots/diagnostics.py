@@ -1,5 +1,7 @@
 """Diagnostic plots: where a model misfits, its calibration, and a test's null distribution."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -14,6 +16,7 @@ from torch_ksd.inference.gof.calibration import representatives
 from torch_ksd.inference.gof.finite_set import FiniteSetResult
 from torch_ksd.inference.gof.result import GofResult
 from torch_ksd.inference.gof.witness import Witness
+from torch_ksd.metrics.recalls import risk_coverage
 from torch_ksd.plots.distributions import MARKED, MODEL, draw_points, shade
 from torch_ksd.plots.views import figure_of_rows, views_of
 
@@ -171,4 +174,30 @@ def plot_null(result: GofResult) -> Figure:
         raise ValueError(f"expected one test, got a batch of shape {list(result.pvalue.shape)}")
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     draw_null(figure.add_subplot(), result)
+    return figure
+
+
+def plot_risk_coverage(confidences: Tensor | Mapping[str, Tensor], losses: Tensor) -> Figure:
+    """The mean loss of the accepted items against their share, as `risk_coverage` gives it.
+
+    >>> failed = torch.rand(200) < 0.3
+    >>> figure = tk.plots.plot_risk_coverage({"score": torch.randn(200) - 1.0 * failed}, failed)
+    >>> len(figure.axes[0].lines)  # beside the best and a random order
+    3
+
+    Args:
+        confidences: A score for each item, or several such by their names.
+        losses: Each item's error, or whether it failed.
+    """
+    named = confidences if isinstance(confidences, Mapping) else {"confidence": confidences}
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="share accepted", ylabel="mean loss of those", xlim=(0, 1))
+    for name, confidence in named.items():
+        curve = risk_coverage(confidence.detach().cpu(), losses.detach().cpu())
+        axes.step(curve.coverage, curve.risk, label=f"{name} (area {curve.area:.3g})")
+    best = losses.detach().cpu().flatten().float().sort().values.cumsum(0)
+    counts = torch.arange(1, len(best) + 1)
+    axes.plot(counts / len(best), best / counts, color="0.5", ls=":", label="the best order")
+    axes.axhline(float(best[-1]) / len(best), color="0.5", ls="--", label="a random order")
+    axes.legend(frameon=False)
     return figure

@@ -24,7 +24,7 @@ from torch_ksd.plots.views import View, views_of
 # symmetry, about which several modes, or a whole ring, would fall on one spot.
 _OBLIQUE = torch.from_numpy(Rotation.from_rotvec([0.3, -0.45, 0.3]).as_matrix())
 _MAPS_IN_ROW, _DRAWS, _MOST_MODES, _MOST_TRUE = 2, 2000, 64, 72
-_AXIS_COLOURS = ("#d55e00", "#009e73", "#0072b2")  # distinct for the colour-blind too
+AXIS_COLOURS = ("#d55e00", "#009e73", "#0072b2")  # distinct for the colour-blind too
 _PANELS_IN_ROW = 6  # each 2 inches wide
 
 
@@ -76,7 +76,7 @@ def plot_poses(
         if images is not None:
             image = images[i, 0].detach().float().cpu().numpy()
             panel.imshow(image, cmap="Greys", extent=(-1, 1, -1, 1), alpha=0.55)
-        for axis, colour in enumerate(_AXIS_COLOURS):
+        for axis, colour in enumerate(AXIS_COLOURS):
             x, y = draws[i, :, :2, axis].T
             panel.scatter(x, y, s=4, color=colour, alpha=0.25, linewidths=0)
             panel.plot(*([0, t] for t in predicted[i, :2, axis].tolist()), color=colour, lw=2)

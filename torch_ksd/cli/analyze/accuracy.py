@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ksd.cli.analyze.comparison import METRES, ROTATION, Comparison, length_unit, sizes
+from torch_ksd.data.comparison.errors import METRES, ROTATION, Comparison, length_unit, sizes
 from torch_ksd.data.files.validation import Points
 
 # The thresholds that are usual for cameras and for objects, in degrees and in metres.

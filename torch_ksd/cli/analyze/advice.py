@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_ksd.cli.analyze.comparison import (
+from torch_ksd.cli.analyze.inputs import Input
+from torch_ksd.data.comparison.errors import (
     FAR,
     ROTATION,
     Comparison,
@@ -19,7 +20,6 @@ from torch_ksd.cli.analyze.comparison import (
     transposed,
     with_rotations,
 )
-from torch_ksd.cli.analyze.inputs import Input
 from torch_ksd.data.files.validation import Points
 from torch_ksd.geometry import SE, matrix_to_quaternion, quaternion_to_matrix
 

@@ -39,8 +39,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--progress", action=switch, help="whether to draw progress bars; default: on a terminal"
     )
     parser.add_argument("--seed", type=int, default=0, help="of the bootstrap; default: 0")
+    _add_reading(parser, False)
+
+
+def add_error_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those of `torch-ksd errors`, which reads its files as `analyze` does."""
+    parser.add_argument("file", type=Path, help="estimates whose true values are known")
+    parser.add_argument(
+        "--new", type=Path, metavar="FILE", help="those to judge; default: the same"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="OUT.json")
+    parser.add_argument("--save", type=Path, metavar="MODEL.pt", help="for ErrorModel.load")
+    parser.add_argument(
+        "--features",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="A,B",
+        help="columns that tell of an estimate's quality",
+    )
+    parser.add_argument("--groups", metavar="COLUMN", help="rows that are held out together")
+    parser.add_argument("--degrees", type=float, default=15.0, help="the tolerance; default: 15")
+    parser.add_argument("--distance", type=float, help="that of the position, in the truth's unit")
+    parser.set_defaults(counts=None, dependent=None, seed=0, plot=None)
+    _add_reading(parser, True)
+
+
+def _add_reading(parser: argparse.ArgumentParser, required: bool) -> None:
+    switch = argparse.BooleanOptionalAction
     group = parser.add_argument_group("errors against ground truth")
-    group.add_argument("--against", type=Path, metavar="TRUTH", help="analyse the file's errors")
+    group.add_argument(
+        "--against",
+        type=Path,
+        metavar="TRUTH",
+        required=required,
+        help="a file, or the folder of a BOP split",
+    )
     group.add_argument(
         "--relative", action=switch, help="compare motions; default: for trajectories"
     )

@@ -13,42 +13,25 @@ import torch
 from torch_ksd._utils import identity_like, showing_progress, written_whole
 from torch_ksd.cli.analyze.accuracy import accuracy
 from torch_ksd.cli.analyze.advice import advice
-from torch_ksd.cli.analyze.comparison import Comparison
 from torch_ksd.cli.analyze.inputs import Input, read_inputs
-from torch_ksd.cli.analyze.matching import pair_rows
 from torch_ksd.cli.analyze.report import as_text, summary
 from torch_ksd.cli.analyze.study import Study, study
-from torch_ksd.data.files.bop.symmetries import read_symmetries
+from torch_ksd.data.comparison.errors import Comparison
 from torch_ksd.data.files.side_columns import SideColumns
 from torch_ksd.data.files.validation import Points
-from torch_ksd.geometry import SE, SO, killing_fields
+from torch_ksd.geometry import SE, killing_fields
 from torch_ksd.inference.estimation.fit import IdentificationError
 from torch_ksd.stein.sample import repeated_rows
 
 _FEWEST_ERRORS = 9, 18  # as many as the parameters of a rotation's density, and of a pose's
 
 
-def _comparison(file: Input, truth: Input, options: argparse.Namespace) -> Comparison:
-    spaces = file.found.manifold, truth.found.manifold
-    if not all(isinstance(space, SO | SE) for space in spaces):
-        raise ValueError("--against needs rotations or poses in both files")
-    if spaces[0].n != spaces[1].n:
-        raise ValueError("the two files' points differ in dimension")
-    if options.scale and not all(isinstance(space, SE) for space in spaces):
-        raise ValueError("--scale needs poses in both files")
-    columns = [SideColumns(path, found, key=read.get("key")) for path, found, read in (file, truth)]
-    pairs = pair_rows(columns, options)
-    symmetry, ids = options.symmetries, truth.found.ids
-    if symmetry is not None and not symmetry.isalnum():
-        symmetry = read_symmetries(symmetry)
-        used = set() if ids is None else set(ids[pairs.truths, 2].tolist())
-        if isinstance(symmetry, dict) and (absent := used - symmetry.keys()):
-            raise ValueError(
-                f"{options.symmetries} has no entry for object {min(absent)}; give each object "
-                "one, which is {} if it has no symmetry"
-            )
-    flags = options.relative, symmetry, options.align, options.invert, options.scale
-    return Comparison((file.found, truth.found), pairs, *flags)
+def comparison_of(files: list[Input], options: argparse.Namespace) -> Comparison:
+    columns = [SideColumns(path, found, key=read.get("key")) for path, found, read in files]
+    names = "match", "max_gap", "time_offset", "relative", "align", "invert", "scale"
+    return Comparison.of(
+        columns, options.symmetries, **{name: getattr(options, name) for name in names}
+    )
 
 
 def _sample(found: Points) -> Points:
@@ -125,7 +108,7 @@ def _against(files: list[Input], notes: list[str], options: argparse.Namespace) 
 
     What it finds out before the fit is added to `notes`.
     """
-    comparison = _comparison(files[0], files[1], options)
+    comparison = comparison_of(files, options)
     errors, more = comparison.errors()
     notes += more + advice(comparison, files)
     report: dict[str, Any] = {"errors": accuracy(comparison, errors) | {"notes": notes}}

@@ -51,7 +51,7 @@ def _read(path: Path, options: dict[str, Any]) -> tuple[Input, list[str]]:
 
 def _read_where_possible(path: Path, options: dict[str, Any]) -> tuple[Input, list[str]]:
     """`_read`, less the conditions on columns that the file does not have."""
-    where = {} if path.suffix.lower() in SUFFIXES else options["where"]
+    where = {} if path.suffix.lower() in SUFFIXES or path.is_dir() else options["where"]
     try:
         return _read(path, options | {"where": where})
     except ValueError as error:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torch_ksd._utils import rounding_tolerance
 from torch_ksd.data.files import arrays
+from torch_ksd.data.files.bop.poses import split_rows
 from torch_ksd.data.files.meaning.clocks import SECONDS
 from torch_ksd.data.files.meaning.conversions import WIDTHS
 from torch_ksd.data.files.rows import Options
@@ -43,7 +44,7 @@ def read_points(
     (torch.Size([2, 3, 3]), 'quaternion', tensor([4]))
 
     Args:
-        path: The file.
+        path: The file, or the folder of a BOP split or scene, whose true poses are then read.
         format: Its format, such as `"tum"` or `"euler"`; by default it is detected.
         columns: Names, or positions from 0. A translation goes before its rotation.
         order: `"wxyz"` or `"xyzw"` for quaternions, `"row"` or `"column"` for the entries of
@@ -79,7 +80,8 @@ def read_points(
         format, columns, order, unit, key, where or {}, ignore, slack, counts, time_unit
     )
     try:
-        rows = (array_rows if path.suffix.lower() in arrays.SUFFIXES else text_rows)(path, options)
+        read = array_rows if path.suffix.lower() in arrays.SUFFIXES else text_rows
+        rows = (split_rows if path.is_dir() else read)(path, options)
     except DoubtError as error:
         raise ValueError(f"{path}: {error}") from None
     except RecursionError:

@@ -26,10 +26,12 @@ class SideColumns:
     """
 
     def __init__(
-        self, path: Path, found: Points, wanted: Sequence[str] = (), key: str | None = None
+        self, path: Path | None, found: Points, wanted: Sequence[str] = (), key: str | None = None
     ) -> None:
         self.path, self.found, self._arrays = path, found, dict[str, Any]()
         self.table: Table | None = None
+        if path is None or path.is_dir():
+            return
         if path.suffix.lower() in arrays.SUFFIXES:
             self._arrays = _columns(arrays.load(path)) if found.ids is None else {}
             return

@@ -17,7 +17,9 @@ def pixels_of(points: Tensor, K: Tensor) -> Tensor:
 
 def rays_through(pixels: Tensor, K: Tensor) -> Tensor:
     """`Camera.rays`, unchecked: `Crop` takes any invertible K, such as a mirrored camera's."""
-    return pad(pixels, (0, 1), value=1.0) @ torch.linalg.inv(K).mT
+    cofactors = torch.linalg.cross(K.roll(-1, -2), K.roll(1, -2))  # as ONNX has no inverse
+    determinant = (K * cofactors).sum([-2, -1], keepdim=True) / 3
+    return pad(pixels, [0, 1], value=1.0) @ (cofactors / determinant)
 
 
 class Camera:

@@ -17,7 +17,32 @@ def _looking_along(rays: Tensor) -> Tensor:
     """The least rotations `(..., 3, 3)` that take the z axis to `rays` with z > 0."""
     x, y, z = normalize(rays, dim=-1).unbind(-1)
     cross = hat(torch.stack([-y, x, 0 * z], -1))
-    return torch.eye(3).to(rays) + cross + cross @ cross / (1 + z[..., None, None])
+    return identity_like(rays) + cross + cross @ cross / (1 + z[..., None, None])
+
+
+def cameras_around(box: Tensor, K: Tensor, padding: float) -> tuple[Tensor, Tensor]:
+    """The `rotation` and the `focal` of `Crop.around`, unchecked."""
+    corners = [[0.5, 0.5], [0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]  # the middle first
+    shares = torch.tensor(corners, dtype=box.dtype, device=box.device)
+    rays = rays_through(box[..., None, :2] - 0.5 + shares * box[..., None, 2:], K)
+    rotation = _looking_along(rays[..., 0, :])
+    seen = rays @ rotation
+    return rotation, 1 / (padding * (seen[..., :2] / seen[..., 2:]).abs().amax([-2, -1]))
+
+
+def pixel_centres(size: int, like: Tensor) -> Tensor:
+    """Those of a square picture that spans −1 to 1, row by row, as x, y and 1: `(size², 3)`."""
+    steps = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) * (2 / size) - 1
+    return pad(
+        torch.stack([steps.repeat(size), steps.repeat_interleave(size)], 1), [0, 1], value=1.0
+    )
+
+
+def crop_grid(K: Tensor, rotation: Tensor, focal: Tensor, size: int) -> Tensor:
+    """Where the pixels of B crops lie in the real image, `(B, size, size, 2)`."""
+    warp = K @ rotation * pad(focal[:, None, None], [2, 0], value=1.0)
+    seen = warp @ pixel_centres(size, K).T
+    return (seen[:, :2] / seen[:, 2:].clamp_min(1e-6)).mT.unflatten(1, [size, size])
 
 
 class Crop(NamedTuple):
@@ -53,18 +78,10 @@ class Crop(NamedTuple):
         box = box.to(K)
         if not (box[..., 2:] > 0).all():
             raise ValueError("a box is x, y, width and height in pixels, and the last two exceed 0")
-        corners = box.new_tensor([[0.5, 0.5], [0, 0], [0, 1], [1, 0], [1, 1]])  # the middle first
-        pixels = box[..., None, :2] - 0.5 + corners * box[..., None, 2:]  # integers are centres
-        rays = rays_through(pixels, K)
-        rotation = _looking_along(rays[..., 0, :])
-        seen = rays @ rotation
-        reach = (seen[..., :2] / seen[..., 2:]).abs().amax((-2, -1))
-        origin = torch.zeros_like(rays[..., 0, :])
+        rotation, focal = cameras_around(box, K, padding)
+        origin = torch.zeros_like(rotation[..., 0])
         return cls(
-            K.expand_as(rotation),
-            rotation,
-            1 / (padding * reach),
-            origin if centre is None else origin + centre,
+            K.expand_as(rotation), rotation, focal, origin if centre is None else origin + centre
         )
 
     def take(self, index: Tensor | int) -> "Crop":

@@ -86,6 +86,11 @@ class RotationTranslation(Independent, Family):
         shift = Gaussian((A @ own.mean.unsqueeze(-1)).squeeze(-1) + a, precision_root=root)
         return RotationTranslation(self.rotation.transform(A, B), shift, self.length_scale)
 
+    def restretched(self, scales: Tensor, shift: Tensor, length_scale: float) -> Density:
+        mean, root = self.translation.mean, self.translation.precision_root
+        own = Gaussian((mean + shift) * scales, precision_root=root / scales.unsqueeze(-1))
+        return RotationTranslation(self.rotation, own, length_scale)
+
     @classmethod
     def manifold_for(cls, shape: Sequence[int]) -> geoopt.Manifold | None:
         return SE(shape[-1] - 1)

@@ -39,7 +39,8 @@ def frame_of(
 
     def sketch(p: Density, name: str) -> Components:
         setting.require_fit(p, name)
-        return sketched(setting.working(p), space, batch)
+        p = p.transform(setting.unpivot()) if name == "motion" else p
+        return sketched(setting.about_pivot(p), space, batch)
 
     step: Tensor | Components | None = None
     if isinstance(motion, Density):
@@ -57,6 +58,9 @@ def frame_of(
                 f"motion must be one step {list(shape)}, or one for each track "
                 f"{[*batch, *shape]}; got {list(step.shape)}"
             )
+        if setting.pivot is not None:
+            pivot = setting.pivot.to(step)
+            step = motions.inverse(pivot) @ step @ pivot
         step = flat_rows(step.expand(*batch, *shape), batch)
     seen = None if prediction is None else sketch(prediction, "prediction")
     return Frame(step, seen, None if mask is None else setting.mask(mask))
@@ -97,7 +101,7 @@ def recording(
     named = {f"predictions[{t}]": p for t, p in enumerate(given) if p is not None}
     if not named:
         raise ValueError("predictions must hold one for each frame, and not all may be None")
-    setting = setting_of(named)
+    setting = setting_of(named).pivoted(next(iter(named.values())))
     steps: list[Motion] = [None] * len(given) if motions is None else list(motions)
     masks = [None] * len(given) if mask is None else list(mask)
     for name, each in (("motions", steps), ("mask", masks)):

@@ -61,8 +61,9 @@ def fuse(
         raise ValueError("there is nothing to fuse: predictions must hold one that is not None")
     named = {f"predictions[{i}]": p for i, p in given.items()}
     setting = setting_of(named | ({} if prior is None else {"prior": prior}))
-    views = [setting.working(p) for p in given.values()]
-    prior = None if prior is None else setting.working(prior)
+    setting = setting.pivoted(first := next(iter(given.values())))
+    views = [setting.about_pivot(p) for p in given.values()]
+    prior = None if prior is None else setting.about_pivot(prior)
     present = torch.ones(setting.batch_shape.numel(), len(views), device=setting.workplace) > 0
     if mask is not None:
         present = setting.mask(mask, len(predictions))[:, list(given)]
@@ -71,14 +72,14 @@ def fuse(
     if prior is None and not views[0].fields.compact and not counts.all():
         item = first_failure(counts.view(setting.batch_shape) > 0, "item")[1]
         raise ValueError(f"the mask leaves {item} with no view, and poses have no uniform density")
-    if len(views) == 1 and counts.all() and views[0].batch_shape == setting.batch_shape:
-        return next(iter(given.values()))
+    if len(views) == 1 and counts.all() and first.batch_shape == setting.batch_shape:
+        return first
     with full_precision(setting.workplace):
-        result = _exactly(setting, views, powers, prior)
+        result = _exactly(setting, views, powers, prior) if setting.pivot is None else None
         if result is None:
             result = _as_mixture(setting, views, powers, prior)
         if all(p.has_one_mode for p in views):
-            _warn_if_nowhere(setting.working(result), views, present)
+            _warn_if_nowhere(setting.about_pivot(result), views, present)
     return result
 
 

@@ -23,6 +23,7 @@ from torch_ksd.distributions.fusion.tuning import measured_noise, tuned
 from torch_ksd.distributions.fusion.views import Setting, setting_of
 from torch_ksd.distributions.mixtures.components import Components, ComponentSpace, stacked
 from torch_ksd.distributions.mixtures.filter import Filter, Noise, Tracks, either
+from torch_ksd.distributions.mixtures.student_mixture import StudentMixture
 from torch_ksd.geometry import killing_fields, motions_of
 
 _FITTED = ("turn", "shift", "turn_error", "shift_error", "relative_error", "correlation")
@@ -131,7 +132,7 @@ class Tracker(nn.Module):
         if setting is None or tracks is None:
             if prediction is None:
                 return None
-            setting, self._filters = setting_of({"prediction": prediction}), {}
+            setting, self._filters = setting_of({"prediction": prediction}).pivoted(prediction), {}
         filter, noise = self._filter(setting), self.noise(setting.workplace)
         with full_precision(setting.workplace):
             frame = frame_of(setting, filter.space, prediction, motion, mask)
@@ -225,6 +226,8 @@ class Tracker(nn.Module):
             raise ValueError(f"fitting needs at least {_FEW_LABELS} labels, got {int(known.sum())}")
         with full_precision(setting.workplace):
             target = fields.checked(fields.fill_missing(target, known), "target").double()
+            if setting.pivot is not None:
+                target = (target.view(shape) @ setting.pivot.to(target)).view_as(target)
             labels = filter.space.vectors(target).where(known.unsqueeze(1), math.nan)
             labels = labels.unflatten(0, (len(frames), -1))
             noise = measured_noise(filter.space, frames, labels, self.noise(setting.workplace))
@@ -247,16 +250,24 @@ class Tracker(nn.Module):
             k: v for k, v in super().__getstate__().items() if k not in ("_setting", "_tracks")
         }
         if self._setting is not None and self._tracks is not None:
-            exact = self._setting._replace(dtype=torch.float64, device=self._setting.workplace)
-            belief = exact.mixture(self._tracks.belief, exact.space())
-            state["tracks"] = belief, *self._tracks[1:], self._setting.dtype, self._setting.device
+            setting = self._setting
+            belief = StudentMixture(setting.manifold, self._tracks.belief, setting.batch_shape)
+            state["tracks"] = (
+                belief,
+                *self._tracks[1:],
+                setting.dtype,
+                setting.device,
+                setting.pivot,
+            )
         return state | {"_filters": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._setting = self._tracks = None
         if "tracks" in state:
-            belief, *rest, dtype, device = state.pop("tracks")
-            self._setting = setting_of({"belief": belief})._replace(dtype=dtype, device=device)
+            belief, *rest, dtype, device, pivot = state.pop("tracks")
+            self._setting = setting_of({"belief": belief})._replace(
+                dtype=dtype, device=device, pivot=pivot
+            )
             self._tracks = Tracks(belief.parts, *rest)
         super().__setstate__(state)
 

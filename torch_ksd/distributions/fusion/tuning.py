@@ -16,7 +16,6 @@ from torch_ksd.distributions.mixtures.components import Components, ComponentSpa
 from torch_ksd.distributions.mixtures.filter import Filter, Noise
 
 _LEAST = 1e-4  # radians or length scales a frame, so that an object at rest leaves room to move
-_TEMPERATURES = (0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 
 def measured_noise(
@@ -87,7 +86,7 @@ def tuned(
             filter, frames, _varied(noise, grid, labels.shape[1]), setting, len(grid)
         )
         each = [Components._make(part[i][known] for part in beliefs) for i in range(len(grid))]
-        scores = [_likelihood(filter.space, parts, x) for parts in each]
+        scores = [float(filter.space.log_mixture(parts, x).mean()) for parts in each]
         best, parts = grid[np.argmax(scores)], each[np.argmax(scores)]
     return _varied(noise, [best], 1), _covering_temperature(filter.space, setting, parts, x)
 
@@ -109,17 +108,11 @@ def _beliefs(
     return Components._make(x.unflatten(0, shape).transpose(0, 1).flatten(1, 2) for x in beliefs)
 
 
-def _likelihood(space: ComponentSpace, parts: Components, x: Tensor) -> float:
-    """At the best temperature, so that the noise is not raised merely to widen the beliefs."""
-    each = (parts._replace(roots=parts.roots / t**0.5) for t in _TEMPERATURES)
-    return max(float(space.log_mixture(own, x).mean()) for own in each)
-
-
 def _covering_temperature(
     space: ComponentSpace, setting: Setting, parts: Components, x: Tensor
 ) -> float:
     """That at which the 90% regions hold 90% of the labels."""
-    p = setting._replace(batch_shape=x.shape[:1], device=x.device).mixture(parts, space)
+    p = setting._replace(batch_shape=x.shape[:1], device=x.device, pivot=None).mixture(parts, space)
     points = space.points(x[:, 0])
 
     def excess(log_temperature: float) -> float:

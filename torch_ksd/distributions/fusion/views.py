@@ -8,7 +8,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import has_float64, pad_right, require_tensors
+from torch_ksd._utils import has_float64, identity_like, pad_right, require_tensors
 from torch_ksd.distributions.batching import common_batch
 from torch_ksd.distributions.density import Density
 from torch_ksd.distributions.mixtures.components import Components, ComponentSpace
@@ -24,6 +24,8 @@ class Setting(NamedTuple):
     batch_shape: torch.Size
     dtype: torch.dtype
     device: torch.device
+    pivot: Tensor | None = None
+    """Mixtures are of X · pivot. About an origin far from its object, a pose is far from Student."""
 
     @property
     def workplace(self) -> torch.device:
@@ -32,6 +34,18 @@ class Setting(NamedTuple):
 
     def working(self, p: Density) -> Density:
         return p if p.device == self.workplace else p.to(self.workplace)
+
+    def pivoted(self, p: Density) -> "Setting":
+        pivot = p.pivot()
+        return (
+            self if pivot is None else self._replace(pivot=pivot.expand(*self.batch_shape, -1, -1))
+        )
+
+    def about_pivot(self, p: Density) -> Density:
+        return self.working(p.transform(right=self.pivot) if self.pivot is not None else p)
+
+    def unpivot(self) -> Tensor | None:
+        return None if self.pivot is None else 2 * identity_like(self.pivot) - self.pivot
 
     def require_fit(self, p: Density, name: str) -> None:
         """Refuse a `p` that lies on another space, or does not broadcast to the batch shape."""
@@ -55,9 +69,10 @@ class Setting(NamedTuple):
             )
         return space
 
-    def mixture(self, parts: Components, space: ComponentSpace) -> StudentMixture:
+    def mixture(self, parts: Components, space: ComponentSpace) -> Density:
         own = [part.to(self.dtype).to(self.device) for part in parts]
-        return StudentMixture(self.manifold, own, self.batch_shape, space)
+        p = StudentMixture(self.manifold, own, self.batch_shape, space)
+        return p if self.pivot is None else p.transform(right=self.unpivot())
 
     def mask(self, mask: Tensor, count: int | None = None) -> Tensor:
         """A checked `mask` as `(B,)`, or with a leading axis of length `count` as `(B, count)`."""

@@ -23,7 +23,9 @@ LIGHT_DF = 15.0
 # A round removes about nine tenths of the divergence that it finds, so this leaves some 0.02 nats.
 TOLERANCE = 0.2
 _MOST_POINTS = 2048
-_ROUNDS = [(384, 2)] + [(1024, 3)] * 2 + [(_MOST_POINTS, 3)] * 5  # the points and the steps of each
+_ROUNDS = [(384, 1), (768, 3), (1024, 3)] + [
+    (_MOST_POINTS, 3)
+] * 5  # the points and the steps of each
 
 LogTarget = Callable[[Tensor, Tensor], Tensor]
 

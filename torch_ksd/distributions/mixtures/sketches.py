@@ -55,15 +55,13 @@ def log_density_of(p: Density, space: ComponentSpace, batch: torch.Size) -> LogT
     flat = p.expanded(batch, "the others").reshaped([batch.numel()])
     if isinstance(flat, StudentMixture):  # whose heights need to be found only once
         log_weights, centres, roots, df = flat.parts
-        heights, whiteners = (
-            log_weights - space.log_normalizers(roots, df),
-            space.whiteners(centres, roots),
-        )
+        heights = (log_weights - space.log_normalizers(roots, df)).unsqueeze(2)
+        whiteners = space.whiteners(centres, roots * df.rsqrt()[..., None, None])
+        powers = (df.unsqueeze(2) + space.dimension) / -2
 
         def of_mixture(rows: Tensor, x: Tensor) -> Tensor:
-            distances = space.distances(whiteners[rows], centres[rows], x.to(p.dtype))
-            kernels = space.log_kernels(distances, df[rows].unsqueeze(2))
-            return log_sum(kernels.add_(heights[rows].unsqueeze(2)), 1).double()
+            terms = space.distances(whiteners[rows], centres[rows], x.to(p.dtype))
+            return log_sum(terms.log1p_().mul_(powers[rows]).add_(heights[rows]), 1).double()
 
         return of_mixture
 

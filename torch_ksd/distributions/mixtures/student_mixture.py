@@ -8,6 +8,7 @@ from typing import Self
 import geoopt
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_ksd._utils import full_precision, log_sum
 from torch_ksd.distributions.batching import flat_rows
@@ -155,6 +156,12 @@ class StudentMixture(Density):
             return super()._moved(left, right)
         left, right = (flat_rows(m, self.batch_shape).unsqueeze(1) for m in (left, right))
         return self._like(self.space.moved(self.parts, left, right))
+
+    def restretched(self, scales: Tensor, shift: Tensor, length_scale: float) -> Density:
+        scales = pad(flat_rows(scales, self.batch_shape), (4, 0), value=1.0).unsqueeze(1)
+        centres = (self.parts.centres + pad(shift, (4, 0))) * scales
+        parts = self.parts._replace(centres=centres, roots=self.parts.roots / scales[..., 1:, None])
+        return StudentMixture(SE(3, length_scale), parts, self.batch_shape)
 
     def _inverted(self) -> Density:
         if isinstance(self.space, Poses):

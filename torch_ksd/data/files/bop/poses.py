@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_ksd.data.files.arrays import as_tensor
+from torch_ksd.data.files.arrays import as_tensor, load
 from torch_ksd.data.files.rows import Options, Rows, faults_where
 from torch_ksd.data.files.tables.cells import number
 from torch_ksd.data.files.tables.table import Table
@@ -68,6 +68,30 @@ def scene_rows(content: dict[str, Any], path: Path) -> Rows:
                 R, t = torch.zeros(9), torch.zeros(3)
             values.append(torch.cat([R.flatten(), t.flatten()]).double())
     rows = _rows(torch.stack(values), values[0].new_tensor(ids), faults, "BOP ground truth")
+    rows.lines, rows.counted_as = torch.arange(len(ids)), "item"
+    return rows
+
+
+def split_rows(folder: Path, options: Options) -> Rows:
+    """Return the true poses of all the scenes in a `folder`, or of the one scene that it is."""
+    check_options(options)
+    paths = sorted(folder.glob("scene_gt.json")) or sorted(folder.glob("*/scene_gt.json"))
+    if not paths:
+        raise IsADirectoryError(
+            f"{folder} is a folder, and holds no BOP scenes with a scene_gt.json"
+        )
+    if options.where:
+        raise DoubtError("where= is for tables; name the folder of one scene instead")
+    parts, unread = list[Rows](), dict[int, str]()
+    for path in paths:
+        if not is_scene(content := load(path)):
+            raise ValueError(f"{path} holds no poses in BOP's layout")
+        start, own = sum(len(part.points) for part in parts), scene_rows(content, path)
+        unread |= {start + i: f"{path}: {fault}" for i, fault in (own.faults | own.unread).items()}
+        parts.append(own)
+    poses, ids = torch.cat([p.points for p in parts]), torch.cat([p.beside["ids"] for p in parts])
+    values = torch.cat([poses[:, :3, :3].flatten(1), poses[:, :3, 3]], 1)
+    rows = _rows(values, ids.double(), unread, f"BOP ground truth of {len(paths)} scenes")
     rows.lines, rows.counted_as = torch.arange(len(ids)), "item"
     return rows
 

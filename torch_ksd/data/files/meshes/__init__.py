@@ -4,6 +4,8 @@ A format is a function from a file's bytes to `Polygons`. What it cannot read ri
 with a `MeshError` that names the cause.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from torch_ksd.data.files.meshes.obj import read_obj
@@ -13,17 +15,25 @@ from torch_ksd.data.files.meshes.polygons import Mesh, MeshError, triangulated
 from torch_ksd.data.files.meshes.stl import read_stl
 from torch_ksd.data.files.text import read_bytes
 
-_READERS = {".off": read_off, ".obj": read_obj, ".ply": read_ply, ".stl": read_stl}
+READERS = {".off": read_off, ".obj": read_obj, ".ply": read_ply, ".stl": read_stl}
 
 
 def read_mesh(path: Path) -> Mesh:
     """The triangles of an OFF, OBJ, PLY or STL file. A point cloud has vertices alone."""
     kind = path.suffix.lower()
-    if kind not in _READERS:
+    if kind not in READERS:
         raise ValueError(f"{path}: a mesh must be an .off, .obj, .ply or .stl file")
+    with naming_faults(path) as raw:
+        return triangulated(READERS[kind](raw, path))
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[bytes]:
+    """The file's bytes. A `MeshError` within becomes an error that names the file."""
     if not (raw := read_bytes(path)).strip():
         raise ValueError(f"{path} is empty")
     try:
-        return triangulated(_READERS[kind](raw, path))
+        yield raw
     except MeshError as error:
-        raise ValueError(f"{path} is not a readable {kind[1:].upper()} mesh: {error}") from None
+        kind = path.suffix[1:].upper()
+        raise ValueError(f"{path} is not a readable {kind} mesh: {error}") from None

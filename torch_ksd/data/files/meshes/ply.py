@@ -28,7 +28,15 @@ class _Element(NamedTuple):
     properties: dict[str, list[str]]
 
 
+Content = dict[str, dict[str, list[np.ndarray]]]
+
+
 def read_ply(raw: bytes, path: Path) -> Polygons:
+    return _polygons(*ply_content(raw, path))
+
+
+def ply_content(raw: bytes, path: Path) -> tuple[dict[str, _Element], Content]:
+    """The elements that have rows, and the values of every property."""
     end = re.compile(rb"(?i)[\r\n][ \t]*end_header[ \t]*(\r\n|\n|\r|\Z)")
     if (found := end.search(raw)) is None:  # it may be text in UTF-16
         raw = decode(raw, path).encode()
@@ -43,7 +51,7 @@ def read_ply(raw: bytes, path: Path) -> Polygons:
         content[element.name], at = _read(element, body, at, order)
     if body[at:].strip(b"\0\r\n " if order else b""):
         raise MeshError("it is too long: it holds more than its header declares")
-    return _polygons({each.name: each for each in elements if each.rows}, content)
+    return {each.name: each for each in elements if each.rows}, content
 
 
 def _header(raw: bytes) -> tuple[str | None, list[_Element]]:
@@ -125,9 +133,7 @@ def _walk(body: bytes, at: int, types: list[list[str]], rows: int) -> tuple[np.n
     return np.reshape(starts, (rows, -1)), at
 
 
-def _polygons(
-    elements: dict[str, _Element], content: dict[str, dict[str, list[np.ndarray]]]
-) -> Polygons:
+def _polygons(elements: dict[str, _Element], content: Content) -> Polygons:
     points = {name: own[0] for name, own in content.get("vertex", {}).items() if len(own) == 1}
     if not points.keys() >= {"x", "y", "z"}:
         raise MeshError("it has no vertices with the properties x, y and z")

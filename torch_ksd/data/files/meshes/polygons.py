@@ -1,5 +1,6 @@
 """Checking the polygons that a mesh file lists, and cutting them into triangles."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,17 @@ class Polygons(NamedTuple):
     sizes: np.ndarray
     corners: np.ndarray
     colours: np.ndarray | None = None
+
+
+class Paint(NamedTuple):
+    """For each of a `Polygons`' corners, what covers the surface there."""
+
+    uv: np.ndarray
+    """The place `(m, 2)` in the texture, from its bottom left corner; NaN if there is none."""
+    materials: np.ndarray
+    """The index `(m,)` into `colours` and `textures`."""
+    colours: list[tuple[float, ...] | None]
+    textures: list[Path | None]
 
 
 class Mesh(NamedTuple):

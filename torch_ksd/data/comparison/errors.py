@@ -6,15 +6,18 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ksd._utils import identity_like, spread_over
-from torch_ksd.cli.analyze.alignment import aligned
-from torch_ksd.cli.analyze.matching import Pairs
+from torch_ksd.data.comparison.alignment import aligned
+from torch_ksd.data.comparison.matching import Pairs, pair_rows
+from torch_ksd.data.files.bop.symmetries import read_symmetries
+from torch_ksd.data.files.side_columns import SideColumns
 from torch_ksd.data.files.tables.formats import INTO_WORLD
 from torch_ksd.data.files.validation import Points
 from torch_ksd.data.vision.camera import Camera
@@ -151,6 +154,15 @@ def _steps(times: Tensor | None, tracks: Tensor) -> tuple[Tensor, Tensor, int]:
     return first[steady], second[steady], int((~steady).sum())
 
 
+class Matched(NamedTuple):
+    estimates: Tensor
+    truth: Tensor
+    rows: Tensor
+    true_rows: Tensor
+    words: str
+    notes: list[str]
+
+
 @dataclass(frozen=True)
 class Comparison:
     """The estimate and the truth as read, their pairs of rows, and the command's flags."""
@@ -162,6 +174,39 @@ class Comparison:
     align: str | None = None
     invert: str | None = None
     scale: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        columns: list[SideColumns],
+        symmetry: SymmetryLike,
+        match: str | None,
+        max_gap: float,
+        time_offset: float,
+        **flags: Any,
+    ) -> "Comparison":
+        """That of two files, whose rows are first paired. `symmetry` may be a file's path."""
+        files = columns[0].found, columns[1].found
+        spaces = [found.manifold for found in files]
+        if not all(isinstance(space, SO | SE) for space in spaces):
+            raise ValueError("--against needs rotations or poses in both files")
+        if spaces[0].n != spaces[1].n:
+            raise ValueError("the two files' points differ in dimension")
+        if flags.get("scale") and not all(isinstance(space, SE) for space in spaces):
+            raise ValueError("--scale needs poses in both files")
+        pairs, ids = (
+            pair_rows(columns, match, max_gap, time_offset, flags.get("scale")),
+            files[1].ids,
+        )
+        if isinstance(path := symmetry, str | Path) and not str(path).isalnum():
+            symmetry = read_symmetries(path)
+            used = set() if ids is None else set(ids[pairs.truths, 2].tolist())
+            if isinstance(symmetry, dict) and (absent := used - symmetry.keys()):
+                raise ValueError(
+                    f"{path} has no entry for object {min(absent)}; give each object one, which is "
+                    "{} if it has no symmetry"
+                )
+        return cls(files, pairs, symmetry=symmetry, **flags)
 
     @property
     def space(self) -> SO | SE:
@@ -231,17 +276,34 @@ class Comparison:
         ids = table.ids[:1].expand(len(y)) if ids is None else ids[self.pairs.truths, 2]
         return table.nearest(y[:, None], x, table.rows(y, ids if table.per_item else None))[:, 0]
 
-    def _errors(self, readings: tuple[_Reading, ...]) -> tuple[Points, list[str]]:
+    def _read(self, side: int, found: Points, readings: tuple[_Reading, ...]) -> Tensor:
+        found = inverted(found) if self.invert in (_ROLES[side], "both") else found
+        size = self.space.n + isinstance(self.space, SE)
+        return readings[side].convert(found).points[:, :size, :size].double()
+
+    def _factor(self) -> float:
+        """From the unit that the file states to the truth's, unless a `scale` is given."""
+        own, true = map(length_unit, self.files)
+        stated = isinstance(self.space, SE) and not self.scale
+        return METRES[own] / METRES[true] if own and true and stated else 1
+
+    def converted(self, found: Points, readings: tuple[_Reading, ...] = ()) -> Tensor:
+        """The points of a file like that of the estimates, in the truth's direction and unit."""
+        x = self._read(0, found, readings or self._readings).clone()
+        x[:, : self.space.n, self.space.n :] *= self.scale or self._factor()
+        return x
+
+    def matched(self, readings: tuple[_Reading, ...] = ()) -> Matched:
+        """The estimates and their true values in one frame and unit; or else their motions."""
+        readings = readings or self._readings
         rows, matches, how, times, tracks = self.pairs
         if self.align and len(tracks[:, 0].unique()) > 1:
             raise ValueError("--align fits one world frame, so choose one scene with --where")
-        estimate, truth = (
-            reading.convert(inverted(found) if self.invert in (role, "both") else found).points
-            for role, found, reading in zip(_ROLES, self.files, readings, strict=True)
-        )
         n, poses = self.space.n, isinstance(self.space, SE)
-        size = n + poses
-        x, y = estimate[rows, :size, :size].double(), truth[matches, :size, :size].double()
+        x, y = (
+            self.converted(self.files[0], readings)[rows],
+            self._read(1, self.files[1], readings)[matches],
+        )
         spare = [len(found.points) - len(rows) for found in self.files]
         notes = [f"{spare[0]:,} estimates and {spare[1]:,} true values have no partner."] * any(
             spare
@@ -250,9 +312,6 @@ class Comparison:
             notes.append(
                 "Nothing in both files identifies a row, so check that their rows correspond."
             )
-        own, true = map(length_unit, self.files)
-        factor = METRES[own] / METRES[true] if own and true and poses and not self.scale else 1
-        x[:, :n, n:] *= self.scale or factor
         if self.align:
             x, words, found = aligned(x, y, poses, self.align)
             how, notes = f"{how}, {words}", notes + found
@@ -263,15 +322,21 @@ class Comparison:
             if gaps:
                 notes.append(f"{gaps:,} motions across gaps in time are left out.")
             x, y = (_relative(each[first], each[second], n) for each in (x, y))
-            errors, rows = _relative(y, x, n), rows[second]
+            rows, matches = rows[second], matches[second]
             words = f"motions from one frame to the next, matched by {how}"
         else:
-            errors = _relative(y, x, n)
-            errors[:, :n, n:] = (x - y)[:, :n, n:]
             words = f"pairs matched by {how}; rotations in the body's frame"
             words += ", translations in the reference frame" * poses
-        if factor != 1:
+        if self._factor() != 1:
+            own, true = map(length_unit, self.files)
             notes.append(f"The file's lengths are converted from {own} to the truth's {true}.")
+        return Matched(x, y, rows, matches, words, notes)
+
+    def _errors(self, readings: tuple[_Reading, ...]) -> tuple[Points, list[str]]:
+        x, y, rows, _, words, notes = self.matched(readings)
+        errors, n = _relative(y, x, self.space.n), self.space.n
+        if not self.of_motions:
+            errors[:, :n, n:] = (x - y)[:, :n, n:]
         file, words = self.files[0], f"errors of {len(rows):,} {words}"
         file = replace(file, manifold=self.space, lines=file.lines[rows], description=words)
         return replace(file, points=errors), notes

@@ -5,33 +5,39 @@ running program has already defined. So opening a checkpoint imports nothing, an
 code. These names, and the classes' argument names, are part of the checkpoint format.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import geoopt
 import torch
 from torch import Tensor
 
-from torch_ksd import _api
-from torch_ksd.distributions import constructor_arguments, known_families
+from torch_ksd.distributions import Family, constructor_arguments, known_families
+from torch_ksd.geometry import Symmetry
+from torch_ksd.nn.heads.head import Head
+from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.networks import MLP, ConvNet, PhotoNet
+from torch_ksd.stein.kernels import Kernel
 
 _PLAIN_SPACES = [  # whose constructors' arguments do not concern their Killing fields
     geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact, geoopt.Sphere,
     geoopt.SphereExact, geoopt.SymmetricPositiveDefinite,
 ]  # fmt: skip
-_KINDS = (_api.Family, geoopt.Manifold, _api.Kernel, _api.Head, _api.KSDLoss, _api.Symmetry)
-_PUBLIC = [
-    v for v in map(vars(_api).get, _api.__all__) if isinstance(v, type) and issubclass(v, _KINDS)
-]
 _NETWORKS = (ConvNet, MLP, PhotoNet)  # not `Pretrained`, which would fetch what a file names
-_CLASSES = {cls.__name__: cls for cls in [*_PUBLIC, *_PLAIN_SPACES, geoopt.Euclidean, *_NETWORKS]}
+_CLASSES: dict[str, Any] = {c.__name__: c for c in [*_PLAIN_SPACES, geoopt.Euclidean, *_NETWORKS]}
+
+
+def admit(public: Iterable[Any]) -> None:
+    """Let recipes name those of the library's `public` objects that a module may be built from."""
+    kinds = Family, geoopt.Manifold, Kernel, Head, KSDLoss, Symmetry
+    _CLASSES.update({v.__name__: v for v in public if isinstance(v, type) and issubclass(v, kinds)})
 
 
 def _reference(cls: Any) -> dict[str, str] | None:
     """How a recipe names a class, if it can. A user's family is named with its module."""
     if any(cls is known for known in _CLASSES.values()):
         return {"class": cls.__name__}
-    if isinstance(cls, type) and issubclass(cls, _api.Family):
+    if isinstance(cls, type) and issubclass(cls, Family):
         return {"class": f"{cls.__module__}.{cls.__qualname__}"}
     return None
 

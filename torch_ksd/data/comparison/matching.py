@@ -1,6 +1,5 @@
 """Pairing an estimator's rows with those of the ground truth."""
 
-import argparse
 import math
 import re
 from collections import defaultdict
@@ -215,12 +214,18 @@ def _tracks(columns: SideColumns) -> Tensor:
     return torch.from_numpy(tracks)
 
 
-def pair_rows(files: list[SideColumns], options: argparse.Namespace) -> Pairs:
+def pair_rows(
+    files: list[SideColumns],
+    match: str | None,
+    max_gap: float,
+    time_offset: float,
+    scale: float | None,
+) -> Pairs:
     """Pair by the first that both files have of BOP's ids, names, times and other ids, or by row.
 
-    `options.match` is None, `"row"`, `"time"`, or the names of columns with commas between them.
+    `match` is None, `"row"`, `"time"`, or the names of columns with commas between them.
     """
-    (estimate, truth), match = (file.found for file in files), options.match
+    estimate, truth = (file.found for file in files)
 
     def pairs(rows: Tensor, matches: Tensor, how: str, times: list[Tensor] | None = None) -> Pairs:
         own, true = _tracks(files[0])[rows], _tracks(files[1])[matches]
@@ -230,10 +235,10 @@ def pair_rows(files: list[SideColumns], options: argparse.Namespace) -> Pairs:
     if match == "row":
         return pairs(*_by_rows(estimate, truth), "row")
     if match is None and estimate.ids is not None and truth.ids is not None:
-        return pairs(*_by_ids(estimate, truth, options.scale or 1), "BOP ids, best score first")
+        return pairs(*_by_ids(estimate, truth, scale or 1), "BOP ids, best score first")
     times = None
     if estimate.times is not None and truth.times is not None:
-        times = [estimate.times + options.time_offset, truth.times]
+        times = [estimate.times + time_offset, truth.times]
     if match is None:
         names = _identifying_columns(files, bool(times))
     else:
@@ -242,9 +247,9 @@ def pair_rows(files: list[SideColumns], options: argparse.Namespace) -> Pairs:
     words, unique = " and ".join(name for name, _ in names), names and len(set(true)) == len(true)
     if times and not unique:
         how = "time stamp" + f" within {words}" * bool(names)
-        return pairs(*_by_time_within([own, true], times, options.max_gap), how, times)
+        return pairs(*_by_time_within([own, true], times, max_gap), how, times)
     unreadable = estimate.time_fault and truth.time_fault and not unique
-    if options.time_offset or match == "time" or unreadable:
+    if time_offset or match == "time" or unreadable:
         cause = estimate.time_fault or truth.time_fault or "a file has none"
         raise ValueError(
             f"the time stamps cannot be used: {cause}. --match row pairs the rows in order"

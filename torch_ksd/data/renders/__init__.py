@@ -1,0 +1,1 @@
+"""Training pictures from a mesh. Views are traced once, and each step makes new scenes of them."""

@@ -1,0 +1,1 @@
+"""A density for the truth, given any estimator's answer and what else is known of it."""
