@@ -144,7 +144,7 @@ def test_two_cameras_settle_each_others_depth():
 
 
 def test_an_origin_far_from_the_object_changes_nothing():
-    """About such an origin a pose's density is a thin shell, which no few components could follow."""
+    """About such an origin a pose's density is a thin shell, which components cannot follow."""
     far = tk.make_pose(turn(0, 1, 0), torch.tensor([9000.0, 0, 300]).double())
     views, step = random_views("poses", 2, 3.0), SPACES["poses"].centres[0]
     moved, trackers = [p.transform(right=far) for p in views], (tk.Tracker(), tk.Tracker())

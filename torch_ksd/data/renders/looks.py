@@ -35,10 +35,19 @@ class Looks:
         bumps = interpolate(torch.eye(cells)[None], self.size, mode="linear")[0]
         return bumps.T @ self.normal(channels, cells, cells) @ bumps
 
-    def palette(self, count: int) -> Tensor:
-        """Colours `(B, 3, count)`. Most things in a room are nearer to grey than to a pure hue."""
-        grey, vivid = self.uniform(0.02, 0.95, 1, count), self.uniform(0, 1, 3, count)
-        return grey.lerp(vivid, self.uniform(0, 1, 1, count).square())
+    def palette(self, count: int, like: Tensor | None = None) -> Tensor:
+        """Colours `(B, 3, count)`. Most things in a room are nearer to grey than to a pure hue.
+
+        A fifth resemble the colours `like` `(B, 3, 1)`, so that hue alone cannot find the object.
+        """
+        grey, vivid = self.uniform(-0.1, 1.1, 1, count).clamp(0.02, 1), self.uniform(0, 1, 3, count)
+        colours = grey.lerp(vivid, self.uniform(0, 1, 1, count) ** 3)
+        if like is None:
+            return colours
+        similar = like ** self.uniform(0.3, 2.5, 1, count) * self.uniform(0.4, 1.2, 1, count)
+        return colours.lerp(
+            similar * (0.2 * self.normal(3, count)).exp(), self.chance(0.2, 1, count)
+        )
 
     def shapes(self, centres: Tensor, radii: Tensor) -> Tensor:
         """How far `(B, n, size²)` pixels lie inside n turned boxes, in pixels up to ±0.5.
@@ -56,10 +65,10 @@ class Looks:
         away.sub_(radii.unsqueeze(-1) * (self.size / 2))
         return away[:, :, 0].maximum(away[:, :, 1]).neg_().clamp_(-0.5, 0.5)
 
-    def clutter(self) -> Tensor:
+    def clutter(self, like: Tensor | None = None) -> Tensor:
         """Overlapping boxes of all sizes, whose edges have the statistics of a photograph's."""
-        count, few = 14, Looks(-(-self.count // 8), self.size, self.generator)
-        sizes = torch.logspace(0.15, -0.9, count).unsqueeze(1) * (0.6 * few.normal(count, 2)).exp()
+        count, few = 28, Looks(-(-self.count // 8), self.size, self.generator)
+        sizes = torch.logspace(0.1, -1.1, count).unsqueeze(1) * (0.7 * few.normal(count, 2)).exp()
         inside = few.shapes(few.uniform(-1.1, 1.1, count, 2), sizes).sign_()
         order = torch.arange(count) * (torch.arange(count) < few.uniform(2, 2 * count, 1))
         top = inside.mul_(order.unsqueeze(2)).amax(1).relu_().long().unflatten(1, (self.size, -1))
@@ -70,12 +79,12 @@ class Looks:
             self.count, 1, -1
         )
         pictures = (
-            self.palette(count).gather(2, top.expand(-1, 3, -1)).unflatten(2, (self.size, -1))
+            self.palette(count, like).gather(2, top.expand(-1, 3, -1)).unflatten(2, (self.size, -1))
         )
-        grain = self.uniform(0, 0.2) * self.waves(1, 4) + self.uniform(
-            0, 0.5
-        ).square() * self.waves(1, 20)
-        return pictures * (1 + grain)
+        # Some of the boxes are printed on, as paper and packets are.
+        printed = (self.uniform(0, 0.7, 1, count) * self.chance(0.4, 1, count)).gather(2, top)
+        grain = printed.view(self.count, 1, self.size, -1) * self.waves(1, 20).clamp_(-1, 1)
+        return pictures * grain.addcmul_(self.uniform(0, 0.2), self.waves(1, 4)).add_(1)
 
     def painted(self) -> Tensor:
         """A surface's colours, for a mesh that has none: one colour, with patches in some."""
@@ -101,7 +110,7 @@ class Looks:
     def recoloured(self, colours: Tensor) -> Tensor:
         """A scan's colours are those of another day's light and camera."""
         grey = colours.mean(1, keepdim=True)
-        gains = (0.2 * self.normal() + 0.08 * self.normal(3, 1, 1)).exp()
+        gains = (0.25 * self.normal() + 0.07 * self.normal(3, 1, 1) - 0.15).exp()
         return grey.lerp(colours, self.uniform(0.7, 1.3)) * gains
 
     def blurred(self, pictures: Tensor, least: float, most: float) -> Tensor:
@@ -118,5 +127,8 @@ class Looks:
         gains = (0.3 * self.normal() + 0.05 * self.normal(3, 1, 1) - 0.25).exp()
         pictures = (pictures * gains).add_(self.uniform(-0.05, 0.06))
         pictures = self.blurred(pictures, 0.25, 1.1)  # a small box is enlarged, and so is soft
+        # A sensor and JPEG both keep less detail of the hue than of the brightness.
+        grey = pictures.mean(1, keepdim=True)
+        pictures = self.blurred(pictures - grey, 0.2, 1.0).add_(grey)
         noise = torch.randn(3, self.size, self.size, generator=self.generator)
         return pictures.addcmul_(noise, self.uniform(-0.03, 0.03, 3, 1, 1)).clamp_(0, 1)

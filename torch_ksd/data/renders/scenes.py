@@ -87,9 +87,10 @@ class Scenes:
             shaded = looks.lit(looks.recoloured(colours), normals, up)
         else:
             shaded = colours * (0.6 - 0.4 * normals[:, 2:])
+        tint = (colours * cover).sum((2, 3)).unsqueeze(2) / (cover.sum((2, 3)).unsqueeze(2) + 1e-3)
         cover = cover * looks.chance(1 - _EMPTY)
-        behind = self._background(looks)
-        pictures = self._with_neighbours(behind, normals, cover, looks).lerp(shaded, cover)
+        behind = self._background(looks, tint)
+        pictures = self._with_neighbours(behind, normals, cover, tint, looks).lerp(shaded, cover)
         if self.random.occlusion > 0:
             pictures = self._hidden(pictures, behind, cut, looks)
         pictures = looks.photographed(pictures) if self.random.camera else pictures.clamp(0, 1)
@@ -124,12 +125,12 @@ class Scenes:
         cut = torch.cat([-side[:, :2] - side[:, 2:], (side * places).sum(1, keepdim=True)], 1)
         return crop._replace(rotation=turn.mT @ crop.rotation), cut
 
-    def _background(self, looks: Looks) -> Tensor:
+    def _background(self, looks: Looks, tint: Tensor) -> Tensor:
         plain = not self.random.clutter
         made = (
             looks.palette(1)[..., None].expand(-1, -1, self.size, self.size)
             if plain
-            else looks.clutter()
+            else looks.clutter(tint)
         )
         if self.backgrounds is None:
             return made
@@ -142,17 +143,18 @@ class Scenes:
         return made.lerp(given, looks.chance(0.7))  # a few folders' worth could be learnt by heart
 
     def _with_neighbours(
-        self, behind: Tensor, normals: Tensor, cover: Tensor, looks: Looks
+        self, behind: Tensor, normals: Tensor, cover: Tensor, tint: Tensor, looks: Looks
     ) -> Tensor:
         """The background, with another picture's object in a new colour, and this one's shadow."""
         if not self.random.clutter:
             return behind
         shift = (looks.uniform(0.3, 0.7, 2)[0] * self.size).long().tolist()
         other = torch.cat([normals[:, 2:].neg(), cover], 1).roll([1, *shift], [0, 2, 3]).mT
-        shaded = looks.palette(1)[..., None] * (0.5 + 0.6 * other[:, :1])
+        shaded = looks.palette(1, tint)[..., None] * (0.5 + 0.6 * other[:, :1])
         behind = behind.lerp(shaded, other[:, 1:] * looks.chance(0.5))
         shadow = looks.blurred(cover.roll(self.size // 16, 2), 1, 3)
-        return behind * (1 - looks.uniform(0, 0.7) * shadow)
+        bounced = looks.uniform(0, 1) * tint.unsqueeze(3)  # which gives it the object's hue
+        return behind * (1 - looks.uniform(0, 0.9) * (1 - bounced) * shadow)
 
     def _hidden(self, pictures: Tensor, behind: Tensor, cut: Tensor, looks: Looks) -> Tensor:
         """Hidden by two boxes that reach in from the side, and beyond the `cut`."""
@@ -167,4 +169,5 @@ class Scenes:
         )
         beyond = (cut.unsqueeze(1) @ looks.pixels * (self.size / 2)).clamp(0, 1)
         cover = inside.amax(1, keepdim=True).maximum(beyond).unflatten(2, (self.size, -1))
-        return pictures.lerp(behind.roll(1, 0).mT, cover)
+        # Beyond the edge of a photograph a crop is black.
+        return pictures.lerp(behind.roll(1, 0).mT * looks.chance(0.85), cover)

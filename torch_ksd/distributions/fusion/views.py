@@ -25,7 +25,7 @@ class Setting(NamedTuple):
     dtype: torch.dtype
     device: torch.device
     pivot: Tensor | None = None
-    """Mixtures are of X · pivot. About an origin far from its object, a pose is far from Student."""
+    """Mixtures are of X · pivot. About a distant origin, a pose is far from Student."""
 
     @property
     def workplace(self) -> torch.device:
