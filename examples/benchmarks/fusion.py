@@ -88,7 +88,7 @@ def on_grid(views: list[tk.Density], grid: Tensor) -> Tensor:
 
 
 def accuracy(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
-    count = 2 if options.quick else 16
+    count = 2 if options.quick else 12
     for name in ["cube", "cone", *["photographs"] * bool(options.linemod)]:
         scenes = scene_maker(name, options, seed)[0]
         for views, wrong in [(2, 0), (4, 0), (8, 0), (2, 1), (4, 1)][
@@ -97,7 +97,7 @@ def accuracy(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
             predictions = scenes(views, count)[0]
             if wrong:
                 predictions[0] = predictions[0].transform(tk.SO(3).random(count, 3, 3))
-            values = divergence(tk.fuse(predictions), predictions, 64 if options.quick else 3072)
+            values = divergence(tk.fuse(predictions), predictions, 64 if options.quick else 2048)
             note[name, views, wrong].append([values.mean(), values.max()])
 
 
@@ -119,12 +119,12 @@ def scene_maker(name: str, options: argparse.Namespace, seed: int) -> tuple:
 def errors(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
     for name in ["cube", *["photographs"] * bool(options.linemod)]:
         test, held_out, symmetry = scene_maker(name, options, seed)
-        count = 32 if options.quick else 100 if name == "cube" else 300
+        count = 32 if options.quick else 60 if name == "cube" else 300
         cases = [(views, {}) for views in (1, 2, 4, 8)][: 2 if options.quick else None]
         for views, kind in cases + [(5, {"consecutive": True})] * (symmetry is None):
             (predictions, truth), (held, labels) = (
                 test(views, count, **kind),
-                held_out(views, count, **kind),
+                held_out(views, min(count, 100), **kind),
             )
             plain = tk.fuse(predictions)
             correlation = tk.fit_correlation(held, labels) if views > 1 else 0.0

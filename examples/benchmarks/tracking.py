@@ -3,7 +3,8 @@
 BROAD: a head reads single rows, and the gyroscope gives the motion. The first 1,500 rows in motion
 of three unseen trials are tracked, and the tracker is fitted to the next 1,000 of each.
 Linemod: the held-out blocks of 40 frames are tracked with no motion, and it is fitted to others.
-The other filters get the fitted tracker's noise and discount. They need the `benchmarks` extra.
+The other filters get the fitted tracker's noise and discount, for the first seed. They need the
+`benchmarks` extra.
 """
 
 import argparse
@@ -50,7 +51,7 @@ def particles_of_equal_cost(tracker: tk.Tracker, frames: tk.Density, steps: Tens
 
 
 def compared(
-    frames: tk.Density, steps: Tensor | None, fitted: tk.Tracker, bingham: bool
+    frames: tk.Density, steps: Tensor | None, fitted: tk.Tracker, peers: bool
 ) -> dict[str, tk.Density | Tensor]:
     """Every method's results for predictions `(T, tracks)`."""
 
@@ -61,15 +62,20 @@ def compared(
             [filter(list(frames[:, i]), own, fitted, *more) for i, own in enumerate(columns)], 1
         )
 
-    count = particles_of_equal_cost(fitted, frames[:, 0], None if steps is None else steps[:, 0])
-    print(f"{fitted} costs as much as {count} particles", flush=True)
-    return {
+    found: dict[str, tk.Density | Tensor] = {
         "single frames": frames,
         "tracker, defaults": tracked(tk.Tracker(), frames, steps),
         "tracker, fitted": tracked(fitted, frames, steps),
         "smoother, fitted": fitted.smooth(frames, steps),
-        "particle filter": each_track(particle_filter, count),
-    } | ({"Bingham filter": each_track(bingham_filter)} if bingham else {})
+    }
+    if peers:
+        count = particles_of_equal_cost(
+            fitted, frames[:, 0], None if steps is None else steps[:, 0]
+        )
+        print(f"{fitted} costs as much as {count} particles", flush=True)
+        found["particle filter"] = each_track(particle_filter, count)
+        found["Bingham filter"] = each_track(bingham_filter)
+    return found
 
 
 def cost(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
@@ -125,7 +131,7 @@ def broad(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
     )
     frames = criterion.density(network(inputs))
     fitted = tk.Tracker().fit(frames[held], truth[held], steps[held])
-    results = compared(frames[test], steps[test], fitted, seed < options.bingham_seeds)
+    results = compared(frames[test], steps[test], fitted, seed == 0)
     results["VQF"] = torch.stack([vqf_filter(x, PERIOD) for x in inputs[test].unbind(1)], 1)
     for name, found in results.items():
         each = [figures(found[:, i], truth[test, i])[1] for i in range(len(TEST_TRIALS))]
@@ -146,7 +152,7 @@ def linemod(options: argparse.Namespace, seed: int, note: defaultdict) -> None:
         return criterion.density(network(images))[rows], labels[rows]
 
     (frames, truth), fitted = blocks("test"), tk.Tracker().fit(*blocks("calibration"))
-    for name, found in compared(frames, None, fitted, seed < options.bingham_seeds).items():
+    for name, found in compared(frames, None, fitted, seed == 0).items():
         note[name,].append(figures(found, truth))
 
 
@@ -164,6 +170,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bingham-seeds", type=int, default=3, help="for pyrecest, which is slow")
-    run_over_seeds(parser, PARTS)
+    run_over_seeds(argparse.ArgumentParser(description=__doc__), PARTS)

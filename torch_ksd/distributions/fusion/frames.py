@@ -83,10 +83,14 @@ def observed(filter: Filter, tracks: Tracks, frame: Frame, dtype: torch.dtype) -
 
 
 def run(
-    filter: Filter, frames: Sequence[Frame], noise: Noise, dtype: torch.dtype
+    filter: Filter, frames: Sequence[Frame], noise: Noise, dtype: torch.dtype, memory: float = 0.0
 ) -> Iterator[tuple[Components, Components]]:
-    """The beliefs before and after each frame's predictions, from tracks that start unseen."""
+    """The beliefs before and after each frame's predictions, from tracks that start unseen.
+
+    With a `memory` of 1 even the first prediction is discounted, as if others had gone before it.
+    """
     tracks = filter.unseen(next(frame.seen for frame in frames if frame.seen is not None))
+    tracks = tracks._replace(memory=tracks.memory + memory)
     for frame in frames:
         before = advanced(filter, tracks, frame, noise)
         tracks = observed(filter, before, frame, dtype)

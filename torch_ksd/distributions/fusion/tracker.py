@@ -185,7 +185,9 @@ class Tracker(nn.Module):
                     step = step.inverse() if isinstance(step, Density) else invert(step)
                 undone = frame_of(setting, space, None, step, None).motion
                 backwards.append(frame._replace(motion=undone))
-            later = [before for before, _ in run(filter, backwards[::-1], noise, setting.dtype)]
+            later = [
+                before for before, _ in run(filter, backwards[::-1], noise, setting.dtype, 1.0)
+            ]
             ones = noise.correlation.new_ones(setting.batch_shape.numel())
             results = [
                 filter.multiplied(after, later.pop(), ones, setting.dtype) if len(ones) else after

@@ -79,8 +79,8 @@ def tuned(
     """
     known = labels.isfinite().all(2).flatten()
     x, best = labels.flatten(0, 1)[known].unsqueeze(1), (0.0, 0.0)
-    coarse = list(itertools.product((-1.4, 0, 1.4), (0, 2, 4)))
-    for moves in (coarse, [(0, 0), (-0.7, 0), (0.7, 0), (0, -1), (0, 1)]):
+    coarse = list(itertools.product((-0.7, 0.35, 1.4), (0, 2, 4)))
+    for moves in (coarse, [(0, 0), (-0.5, 0), (0.5, 0), (0, -1), (0, 1)]):
         grid = sorted({(best[0] + f, max(best[1] + d, 0)) for f, d in moves})
         beliefs = _beliefs(
             filter, frames, _varied(noise, grid, labels.shape[1]), setting, len(grid)

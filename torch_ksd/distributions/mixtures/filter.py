@@ -19,7 +19,7 @@ from torch_ksd.distributions.mixtures.components import (
     picked,
 )
 from torch_ksd.distributions.mixtures.products import Multiplier
-from torch_ksd.distributions.mixtures.refit import Refitter
+from torch_ksd.distributions.mixtures.refit import LIGHT_DF, Refitter
 
 
 class Tracks(NamedTuple):
@@ -64,7 +64,8 @@ class Filter(nn.Module):
         super().__init__()
         self.space, self.jump = space, jump
         self.outliers = 0.01  # about the share of a trained network's gross errors
-        self.multiplier, self.refitter = Multiplier(space, hypotheses, 6), Refitter(space)
+        # A heavy-tailed component is fitted to its core, and would lag behind a gyroscope's drift.
+        self.multiplier, self.refitter = Multiplier(space, hypotheses, 6, LIGHT_DF), Refitter(space)
 
     def unseen(self, like: Components) -> Tracks:
         """Tracks of which nothing is known, one for each of the mixtures `like`."""

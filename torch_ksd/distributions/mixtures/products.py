@@ -23,11 +23,12 @@ class Multiplier(nn.Module):
         space: The kind of component.
         most: The most components of a result.
         spare: How many it has beyond one for each separate peak.
+        least_df: The least ν of their components.
     """
 
-    def __init__(self, space: ComponentSpace, most: int, spare: int) -> None:
+    def __init__(self, space: ComponentSpace, most: int, spare: int, least_df: float = 3.0) -> None:
         super().__init__()
-        self.space, self.most, self.spare = space, most, spare
+        self.space, self.most, self.spare, self.least_df = space, most, spare, least_df
         self.near = 4  # components of each factor that a seed meets: a head shares a peak among 4
         self.sharper = 2.0  # nats. So much higher a component is half as wide, and seeds instead
         self.none = -1e4  # a log-weight that stands for none, and can be multiplied by a power of 0
@@ -161,5 +162,5 @@ class Multiplier(nn.Module):
             for t in [squares[..., 1:4].sum(2), shares * orders]
         ]
         order = pulls.sum(1).square() / (pulls.square() / orders.clamp_min(1e-9)).sum(1)
-        df = exact_df((order.nan_to_num() - self.space.dimension).clamp_min(3))
+        df = exact_df((order.nan_to_num() - self.space.dimension).clamp_min(self.least_df))
         return x, curvature - bend, heights, df
