@@ -17,6 +17,7 @@ _OLD_MODULES = """
     data.points data.rows data.shapes data.sifting data.sources data.table_files data.tables
     data.text lightning.commands lightning.demo stein.adaptive stein.blocks stein.counts
     stein.memory lightning.calibration lightning.image_loading plots.modes plots.nets plots.poses
+    lightning.recipes
 """.split()  # noqa: SIM905
 _RENAMED = {"FamilyHead": "CallableHead"}
 

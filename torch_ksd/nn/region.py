@@ -103,6 +103,7 @@ class Region:
             # A Gaussian's draws lie about 2.5 nats below its peak, so these lie by the edge.
             nearest = max(self._temperature, float(self._threshold.max()) / 2.5)
             proposals = [p.tempered(nearest * factor).orientation_part for factor in _WIDENINGS]
+            proposals = [q.expanded(p.batch_shape, "the region") for q in proposals]
             generator = torch.Generator(p.device).manual_seed(0)
             draws, constants = zip(*(self._draw(q, generator) for q in proposals), strict=True)
             x = torch.cat(draws, 1).double()
