@@ -94,6 +94,7 @@ def test_a_fit_finds_the_size_of_the_steps():
     frames, truth, _ = simulated(12, 4)
     tracker = tk.Tracker(turn=0.01).fit(frames, truth)
     assert 2 < tracker.turn < 12  # the steps have a standard deviation of 5.7°
+    assert tracker.turn_error == 0.2
     loaded = tk.Tracker()
     loaded.load_state_dict(tracker.state_dict())
     assert repr(loaded) == repr(tracker)

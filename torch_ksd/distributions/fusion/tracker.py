@@ -235,7 +235,10 @@ class Tracker(nn.Module):
             noise = measured_noise(filter.space, frames, labels, self.noise(setting.workplace))
             noise, self.temperature = tuned(filter, setting, frames, labels, noise)
         values = torch.cat([part.flatten() for part in noise]).tolist()
+        moves = any(frame.motion is not None for frame in frames)
         for name, value in zip(_FITTED, values, strict=True):
+            if name.endswith("error") and not moves:  # of which the recording says nothing
+                continue
             value = math.degrees(value) if name.startswith("turn") else value
             setattr(self, name, None if math.isnan(value) else value)
         return self

@@ -92,7 +92,7 @@ def checked_boxes(boxes: Any, pixels: Tensor) -> Tensor:
             raise ValueError(
                 f"{name} {cause}: {boxes[place].tolist()} is read as x, y, width and height"
             )
-    as_corners = (sizes > corner).all() and (sizes <= limits).all()
+    as_corners = ((sizes > corner) & (corner >= 0)).all() and (sizes <= limits).all()
     if as_corners and (inside < 0.9).any():
         warnings.warn(
             "the boxes look like two corners, but must be x, y, width and height", stacklevel=4
