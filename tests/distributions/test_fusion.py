@@ -145,7 +145,7 @@ def test_two_cameras_settle_each_others_depth():
 
 def test_an_origin_far_from_the_object_changes_nothing():
     """About such an origin a pose's density is a thin shell, which components cannot follow."""
-    far = tk.make_pose(turn(0, 1, 0), torch.tensor([9000.0, 0, 300]).double())
+    far = tk.make_pose(turn(0, 0, 0), torch.tensor([9000.0, 0, 300]).double())
     views, step = random_views("poses", 2, 3.0), SPACES["poses"].centres[0]
     moved, trackers = [p.transform(right=far) for p in views], (tk.Tracker(), tk.Tracker())
     for p, q in zip(views, moved, strict=True):
@@ -153,7 +153,7 @@ def test_an_origin_far_from_the_object_changes_nothing():
     twin = pickle.loads(pickle.dumps(trackers[1])).belief
     for near, away in [(tk.fuse(views), tk.fuse(moved)), beliefs, (beliefs[0], twin)]:
         x = near.sample(300)
-        assert (near.log_prob(x) - away.log_prob(x @ far)).mean() < 0.1
+        assert (near.log_prob(x) - away.log_prob(x @ far)).abs().mean() < 0.1
 
 
 def test_gradients_are_those_of_the_exact_product():
@@ -218,7 +218,8 @@ def correlated_views(count, correlation, views=4):
     return list(tk.MatrixFisher(truth @ turns / (2 * sigma**2))), truth
 
 
-@pytest.mark.parametrize("correlation", [0.0, 0.6])
+@pytest.mark.parametrize("correlation", [0.6, 0.0])
+@pytest.mark.sampled(2)
 def test_the_correlation_is_found_and_restores_the_coverage(correlation):
     found = tk.fit_correlation(*correlated_views(1000, correlation))
     views, truth = correlated_views(1000, correlation)

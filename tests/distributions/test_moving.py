@@ -182,6 +182,7 @@ def test_the_best_pose_depends_on_the_tolerance():
 
 
 @pytest.mark.parametrize("space", ["rotations", "poses", "circle"])
+@pytest.mark.sampled(2)
 def test_a_composition_is_the_density_of_products_of_draws(space):
     criterion, output, _ = fitted(space)
     p, q = criterion.density(output.double()), SPACES[space].density_at(SPACES[space].centres[1])

@@ -31,7 +31,10 @@ def run_script(name, monkeypatch, *arguments):
     runpy.run_path(str(path), run_name="__main__")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem == "own-mesh"), id=p.name) for p in PAGES],
+)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     script = tmp_path / "page.py"

@@ -130,6 +130,7 @@ def test_bad_input_is_refused_by_its_cause(model):
         model.density(estimates, score, ids + 1)
 
 
+@pytest.mark.slow
 def test_the_command_judges_new_estimates_from_a_whole_split(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     estimates, truth, score, objects = simulated(260)

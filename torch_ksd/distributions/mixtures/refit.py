@@ -147,6 +147,7 @@ def refitted(
     for count, steps in _ROUNDS:
         own = Components._make(part[rows] for part in parts)
         x, log_scatter = refitter.scattered(own, count, dtype)
+        steps = max(steps, space.dimension // 3)  # as a pose has thrice the parameters to fit
         own, gap = refitter(own, x, log_scatter, log_target(items[rows], x), steps)
         for whole, part in zip((*parts, gaps), (*own, gap), strict=True):
             whole[rows] = part
@@ -168,7 +169,7 @@ def with_gradient(
     x, log_scatter = refitter.scattered(parts, _MOST_POINTS, torch.float64)
     values = log_target(x)
     change = (values - values.detach()).nan_to_num()
-    return refitter(parts, x, log_scatter, space.log_mixture(parts, x) + change, 4)[0]
+    return refitter(parts, x, log_scatter, space.log_mixture(parts, x) + change, 8)[0]
 
 
 @cache
