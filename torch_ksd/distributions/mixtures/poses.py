@@ -16,7 +16,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_ksd._utils import block_diagonal, identity_like, lower_inverse, normal_like, pick
+from torch_ksd._utils import (
+    block_diagonal,
+    constant,
+    identity_like,
+    lower_inverse,
+    normal_like,
+    pick,
+)
 from torch_ksd.distributions.mixtures.components import (
     Components,
     ComponentSpace,
@@ -44,6 +51,12 @@ class Poses(ComponentSpace):
         super().__init__([4, 4], 6, 26)
         self.rotations, self.length_scale = Rotations(), length_scale
         self.bend = self.rotations.bend
+        # The translation's log-normaliser for each `exact_df`, listed since ONNX has no lgamma.
+        logs = [
+            1.5 * math.log(math.pi * df) + math.lgamma(df / 2 + 1.5) - math.lgamma(df / 2 + 3)
+            for df in (1, 3, 7, 15)
+        ]
+        self.log_students = torch.tensor(logs, dtype=torch.float64, device="cpu")
 
     def vectors(self, points: Tensor) -> Tensor:
         rotation, translation = split_pose(points)
@@ -100,7 +113,7 @@ class Poses(ComponentSpace):
 
     def log_normalizers(self, roots: Tensor, df: Tensor) -> Tensor:
         df = exact_df(df)
-        student = 1.5 * (math.pi * df).log() + (df / 2 + 1.5).lgamma() - (df / 2 + 3).lgamma()
+        student = constant(self.log_students, df)[(df + 1.5).log2().long() - 1]
         log_roots = roots.diagonal(0, -2, -1)[..., 3:].log().sum(-1)
         return self.log_volumes(roots, df) + student - log_roots
 
