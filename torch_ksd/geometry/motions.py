@@ -97,7 +97,10 @@ def _swung(
     outer = eye.unsqueeze(-1) * lever[..., None, None, :]
     arcs = (outer + outer.mT) / 4 - lever[..., None, None] * eye / 2
     forms = pad(arcs, [0, 3, 0, 3]) + pad(cross, [3, 0, 0, 3]) + pad(cross.mT, [0, 3, 3, 0])
-    capped = C - C[..., :3] @ (C[..., :3, :3] + eye).inverse() @ C[..., :3, :]
+    damped = C[..., :3, :3] + eye
+    adjugate = torch.linalg.cross(damped.roll(-1, -2), damped.roll(1, -2))  # ONNX has no inverse
+    inverse = 3 * adjugate / (adjugate * damped).sum([-2, -1], keepdim=True)
+    capped = C - C[..., :3] @ inverse @ C[..., :3, :]
     forms = forms @ capped.unsqueeze(-3)
     mean = forms.diagonal(0, -2, -1).sum(-1, keepdim=True)
     swing = 2 * forms.flatten(-2) @ forms.mT.flatten(-2).mT + mean * mean.mT
