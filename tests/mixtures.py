@@ -89,6 +89,6 @@ def quadrature(space):
 def sharpened(criterion, output, factor):
     """Outputs whose components have about `factor` times the precision."""
     layout = criterion.head.layout
-    table = layout.table(output).clone()
+    table = criterion.head.table(output).clone()
     table[:, 1 + layout.embedded.shape[1]] += math.log(factor)
     return table.flatten(1)

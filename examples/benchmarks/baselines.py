@@ -46,6 +46,10 @@ class Chordal(nn.Module):
 class LikelihoodMixtureHead(MixtureHead):
     """`MixtureHead`, with each component trained by its exact likelihood in place of the KSD."""
 
+    def _lay_out(self) -> None:
+        super()._lay_out()
+        self.fused = None
+
     def _component_losses(
         self, centres: Tensor, roots: Tensor, df: Tensor, x: Tensor, options: LabelOptions
     ) -> Tensor:

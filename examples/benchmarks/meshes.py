@@ -1,7 +1,8 @@
 """`torch-ksd learn` on Linemod's scans, judged on the photographs of Linemod-Occluded.
 
-No photograph is used in training. Each network trains on one core, which also renders, and is kept
-in `--runs`. MegaPose's best-scored estimates are judged on the same instances, where it found them.
+No photograph is used in training. Each network trains on one core, which also renders, for a number
+of steps, and is kept in `--runs`.
+MegaPose's best-scored estimates are judged on the same instances, where it found them.
 """
 
 import argparse
@@ -18,7 +19,8 @@ from reporting import table
 from torch import Tensor
 
 import torch_ksd as tk
-from torch_ksd.cli.learn import mesh_config, train
+from torch_ksd.cli.learn import mesh_config
+from torch_ksd.cli.trainer import run_trainer
 from torch_ksd.metrics import angular_error
 
 NAMES, MOVED = {1: "ape", 6: "cat", 9: "duck", 10: "egg box"}, [110, 119, 266, 283, 402, 703, 1012]
@@ -35,12 +37,13 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 
 
 def learnt(
-    mesh: Path, folder: Path, seconds: float, single: bool = False, **changes: Any
+    mesh: Path, folder: Path, steps: int, single: bool = False, **changes: Any
 ) -> tk.PoseEstimator:
     if not (folder / "estimator.pt").exists():
         config = mesh_config(
-            {"meshes": [str(mesh)], "up": "+z", "seed": 0} | changes, str(folder), seconds
+            {"meshes": [str(mesh)], "up": "+z", "seed": 0} | changes, str(folder), 1
         )
+        config["trainer"] |= {"max_time": None, "max_steps": steps, "enable_progress_bar": False}
         if single:
             model = config["model"]["init_args"]
             space = model["loss"]["init_args"]["family"]["init_args"]["manifold"]
@@ -51,7 +54,7 @@ def learnt(
             model["backbone"]["init_args"]["out_features"] = 18
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
-        train(folder / "config.yaml", seconds)
+        run_trainer(["fit", "--config", str(folder / "config.yaml")], save_config_callback=None)
     return tk.PoseEstimator.load(folder)
 
 
@@ -149,7 +152,7 @@ def objects(options: argparse.Namespace) -> None:
             "C2" if object_id == 10 else None,
         )
         estimator, photos = (
-            learnt(mesh, options.runs / name, options.seconds),
+            learnt(mesh, options.runs / name, options.steps),
             Photographs.read(options.photos, object_id),
         )
         torch.manual_seed(0)
@@ -232,7 +235,7 @@ def ablations(options: argparse.Namespace) -> None:
         "Log-likelihood",
     )
     for name, changes in ABLATIONS.items():
-        p = photos.predicted(learnt(mesh, options.runs / name, options.ablation_seconds, **changes))
+        p = photos.predicted(learnt(mesh, options.runs / name, options.ablation_steps, **changes))
         row(name, *errors(p.mode, photos, mesh, None), p.log_prob(photos.poses).mean())
 
 
@@ -243,8 +246,8 @@ def main() -> None:
     )
     parser.add_argument("--megapose", type=Path, help="its table of results")
     parser.add_argument("--runs", type=Path, default=Path("runs/meshes"))
-    parser.add_argument("--seconds", type=float, default=565, help="of training, as in ten minutes")
-    parser.add_argument("--ablation-seconds", type=float, default=120)
+    parser.add_argument("--steps", type=int, default=3000, help="of training")
+    parser.add_argument("--ablation-steps", type=int, default=600)
     parser.add_argument("--parts", nargs="+", default=["objects", "ablations"])
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()

@@ -31,10 +31,10 @@ def table(*header: object) -> Callable[..., None]:
     return row
 
 
-def span(values: Iterable[float | Tensor]) -> str:
-    """The range of a figure over seeds, to three digits."""
+def span(values: Iterable[float | Tensor], digits: int = 3) -> str:
+    """The range of a figure over seeds."""
     values = [float(value) for value in values]
-    return "–".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))
+    return "–".join(dict.fromkeys(f"{value:.{digits}g}" for value in (min(values), max(values))))
 
 
 def seconds(function: Callable[..., object], *arguments: object, repeats: int = 1) -> float:

@@ -237,9 +237,9 @@ def test_bad_input_is_refused_by_its_cause(folder, change, message):
 def test_a_short_run_learns_a_mesh(tmp_path):
     ball_off_centre(mesh := tmp_path / "plate.ply")
     module = PoseModule(
-        tk.networks.PhotoNet(3, (16, 32, 64), (128,), 27 * 17),
-        tk.KSDLoss(tk.MixtureHead(16, tk.SE(3, 0.3))),
-        optimizer=tk.networks.Muon,
+        tk.networks.PhotoNet(3, (16, 32, 64), (128,), 27 + 32, smooth=True),
+        tk.KSDLoss(tk.MixtureHead(16, tk.SE(3, 0.3), rank=16)),
+        optimizer=tk.networks.SOAP,
     )
     data = MeshDataModule(mesh, "+z", views=300, batch_size=64, val_size=64)
     trainer(max_steps=500, max_epochs=-1).fit(module, data)
@@ -253,16 +253,3 @@ def test_a_short_run_learns_a_mesh(tmp_path):
     )
     assert angular_error(found, poses).median() < 20
     assert ((found - poses) @ torch.tensor([50.0, 0, -20, 1])).norm(dim=1).median() < 2.2
-
-
-def test_muon_steps_along_the_nearest_orthogonal_matrix():
-    network = nn.Sequential(nn.Linear(2, 9), nn.Conv2d(3, 8, 3), nn.Linear(9, 2))
-    before = [p.detach().clone() for p in network.parameters()]
-    for p in network.parameters():
-        p.grad = torch.randn_like(p)
-    tk.networks.Muon(network.parameters(), 0.1, 1.0, 0.0).step()
-    assert_close(before[0] - network[0].weight, 0.1 * network[0].weight.grad.sign())
-    U, _, V = torch.linalg.svd(network[1].weight.grad.flatten(1), full_matrices=False)
-    step = U.T @ (before[2] - network[1].weight).flatten(1) @ V.T
-    assert_close(step, torch.eye(8), atol=0.33, rtol=0)  # the iteration's own band
-    assert (step - step.diag().diag()).abs().max() < 1e-3

@@ -98,9 +98,9 @@ def test_each_components_gradient_has_mean_zero_on_its_own_draws_and_not_on_wide
         drawn[:, 0] = 100 - 200 * column  # the gate
         x = criterion.head.space.vectors(criterion.density(drawn[0]).sample(8000))
         many = output.repeat(len(x), 1).requires_grad_()
-        _, centres, roots, df = layout.components(many, None, 1.0)
+        _, centres, roots, df = layout.components(criterion.head.table(many), None, 1.0)
         losses = criterion.head._component_losses(centres, roots, df, x, criterion.options)
-        table = layout.table(torch.autograd.grad(losses[:, column].sum(), many)[0])
+        table = criterion.head.table(torch.autograd.grad(losses[:, column].sum(), many)[0])
         return table[:, 1:, column]
 
     for column in (0, 1):
@@ -225,7 +225,7 @@ def test_the_free_component_learns_from_the_start_when_it_picks_the_labels_copie
     for symmetry, learns in [(None, False), ("C4", True)]:
         criterion = criterion_on("rotations", 32, symmetry=symmetry)
         gradient = value_and_gradient(criterion, random_output(criterion, 8, 0.0), rotations(8))[1]
-        assert (criterion.head.layout.table(gradient)[:, 1:, 0].abs().max() > 1e-3) == learns
+        assert (criterion.head.table(gradient)[:, 1:, 0].abs().max() > 1e-3) == learns
 
 
 def test_a_density_about_a_continuous_axis_integrates_to_one():

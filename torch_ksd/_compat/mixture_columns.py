@@ -17,7 +17,7 @@ from torch_ksd.nn.heads.mixture import MixtureHead
 
 
 def _split(head: MixtureHead, input: Tensor) -> tuple[Tensor, Reading]:
-    own, extra = input.tensor_split([head.layout.size], -1)
+    own, extra = input.tensor_split([head.table.size], -1)
     axis = flatten_batch(extra.detach(), extra.dim() - 1)[:, :3] if extra.shape[-1] >= 3 else None
     tempered = extra.shape[-1] in (1, 4) and extra.numel() > 0
     return own, Reading(axis, False, float(extra[..., -1].flatten()[0]) if tempered else 1.0)

@@ -24,7 +24,7 @@ from torch_ksd._utils.devices import (
     runs_plainly,
 )
 from torch_ksd._utils.extras import require_extra
-from torch_ksd._utils.linalg import eigh, lower_inverse, svd
+from torch_ksd._utils.linalg import cofactors, eigh, lower_inverse, small_inverse, svd
 from torch_ksd._utils.pickling import is_built_in, upgraded, without
 from torch_ksd._utils.precision import (
     accumulator,

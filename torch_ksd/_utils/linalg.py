@@ -50,6 +50,17 @@ def lower_inverse(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, eye, upper=False)
 
 
+def cofactors(a: Tensor) -> Tensor:
+    """Those of 3 × 3 matrices: the inverse's transpose times the determinant."""
+    return torch.linalg.cross(a.roll(-1, -2), a.roll(1, -2))
+
+
+def small_inverse(a: Tensor) -> Tensor:
+    """The inverses of well-conditioned 3 × 3 matrices, in operations that ONNX has."""
+    minors = cofactors(a)
+    return minors.mT / (minors[..., :1, :] * a[..., :1, :]).sum(-1, keepdim=True)
+
+
 def jacobi_svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     u, diagonal, v = _diagonalise(a, symmetric=False)
     u = u * torch.where(diagonal < 0, -1.0, 1.0).unsqueeze(-2)

@@ -84,7 +84,7 @@ def _cube(steps: int, folder: Path) -> None:
     print("\nRendering a cube, each picture of which fits 24 poses. One is given ...", flush=True)
     data = SolidsDataModule("cube", train_size=min(30_000, 128 * steps), test_size=500)
     head = MixtureHead(128)
-    module = PoseModule(ConvNet(out_features=head.layout.size), KSDLoss(head))
+    module = PoseModule(ConvNet(out_features=head.table.size), KSDLoss(head))
     result = _train(module, data, steps)[1]
     print(
         f"On 500 new images, with no symmetry declared: {result['test_recall']:.0%} of the 24 "

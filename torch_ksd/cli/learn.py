@@ -32,13 +32,15 @@ def _made(name: str, **arguments: Any) -> dict[str, Any]:
 def mesh_config(data: dict[str, Any], folder: str, seconds: float) -> dict[str, Any]:
     """The config that trains for so many `seconds` on a `MeshDataModule` of these arguments."""
     count, components = len(data["meshes"]), _COMPONENTS[data["up"] is None]
-    head = _made("MixtureHead", components=components, manifold=_made("SE", n=3, length_scale=0.3))
+    space = _made("SE", n=3, length_scale=0.3)
+    head = _made("MixtureHead", components=components, manifold=space, rank=32)
     backbone = _made(
         "networks.PhotoNet",
         in_channels=3 + count * (count > 1),
-        widths=[32, 64, 64, 128],
+        widths=[24, 40, 40, 64],
         hidden=[192],
-        out_features=27 * (components + 1),
+        out_features=27 + 2 * 32,
+        smooth=True,
     )
     callbacks = [
         _made("lightning.Threads", count=1),
@@ -48,7 +50,7 @@ def mesh_config(data: dict[str, Any], folder: str, seconds: float) -> dict[str, 
     model = {
         "backbone": backbone,
         "loss": _made("KSDLoss", family=head),
-        "optimizer": _made("networks.Muon"),
+        "optimizer": _made("networks.SOAP"),
     }
     trainer = {"max_time": {"seconds": math.ceil(seconds)}, "max_epochs": -1, "devices": 1}
     trainer |= {"num_sanity_val_steps": 0, "logger": False, "enable_checkpointing": False}

@@ -10,6 +10,7 @@ from torch_ksd.data.tasks.depth import depth_images
 from torch_ksd.data.tasks.keypoints import keypoints, pose_keypoints
 from torch_ksd.data.tasks.shapes import mesh_points, shape_points
 from torch_ksd.data.tasks.solids import solid_images, solid_symmetry
+from torch_ksd.data.tasks.symsol import symsol_images
 from torch_ksd.data.vision.augmentation import Augmentation
 from torch_ksd.data.vision.crops import Crop
 
@@ -26,4 +27,5 @@ __all__ = [
     "shape_points",
     "solid_images",
     "solid_symmetry",
+    "symsol_images",
 ]  # fmt: skip

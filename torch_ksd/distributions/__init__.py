@@ -56,6 +56,7 @@ from torch_ksd.distributions.mixtures.components import Components, ComponentSpa
 from torch_ksd.distributions.mixtures.filter import Noise
 from torch_ksd.distributions.mixtures.mixture import Mixture
 from torch_ksd.distributions.mixtures.modes import ModeFinder
+from torch_ksd.distributions.mixtures.rotations import Rotations
 from torch_ksd.distributions.mixtures.sketches import GAUSSIAN_DF, sketch_of
 from torch_ksd.distributions.mixtures.student_mixture import StudentMixture, component_space
 from torch_ksd.distributions.moved import Moved

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_ksd._utils import block_diagonal, identity_like, require_tensors
+from torch_ksd._utils import block_diagonal, identity_like, require_tensors, small_inverse
 from torch_ksd.geometry.adapter.fields import killing_fields
 from torch_ksd.geometry.rotations.algebra import hat
 from torch_ksd.geometry.spaces.se import SE, make_pose, split_pose
@@ -97,10 +97,7 @@ def _swung(
     outer = eye.unsqueeze(-1) * lever[..., None, None, :]
     arcs = (outer + outer.mT) / 4 - lever[..., None, None] * eye / 2
     forms = pad(arcs, [0, 3, 0, 3]) + pad(cross, [3, 0, 0, 3]) + pad(cross.mT, [0, 3, 3, 0])
-    damped = C[..., :3, :3] + eye
-    adjugate = torch.linalg.cross(damped.roll(-1, -2), damped.roll(1, -2))  # ONNX has no inverse
-    inverse = 3 * adjugate / (adjugate * damped).sum([-2, -1], keepdim=True)
-    capped = C - C[..., :3] @ inverse @ C[..., :3, :]
+    capped = C - C[..., :3] @ small_inverse(C[..., :3, :3] + eye) @ C[..., :3, :]
     forms = forms @ capped.unsqueeze(-3)
     mean = forms.diagonal(0, -2, -1).sum(-1, keepdim=True)
     swing = 2 * forms.flatten(-2) @ forms.mT.flatten(-2).mT + mean * mean.mT

@@ -23,6 +23,7 @@ from torch_ksd.lightning.labelled import PoseTableDataModule
 from torch_ksd.lightning.meshes import EstimatorWriter, MeshDataModule
 from torch_ksd.lightning.points import PointsDataModule, RotationClustersDataModule
 from torch_ksd.lightning.pose import PoseModule
+from torch_ksd.lightning.symsol import SymsolDataModule
 
 __all__ = [
     "BOPDataModule",
@@ -43,5 +44,6 @@ __all__ = [
     "PredictionWriter",
     "RotationClustersDataModule",
     "SolidsDataModule",
+    "SymsolDataModule",
     "Threads",
 ]  # fmt: skip

@@ -95,9 +95,11 @@ class _GeneratedDataModule(InMemoryDataModule):
         raise NotImplementedError
 
     def _build(self, split: str) -> tuple[Tensor, ...]:
-        index = SPLITS.index(split)
-        generator = torch.Generator().manual_seed(len(SPLITS) * self.seed + index)
-        inputs, labels = self._generate(self.sizes[index], generator)
+        return self._labelled(split, self.sizes[SPLITS.index(split)])
+
+    def _labelled(self, split: str, count: int) -> tuple[Tensor, ...]:
+        generator = torch.Generator().manual_seed(len(SPLITS) * self.seed + SPLITS.index(split))
+        inputs, labels = self._generate(count, generator)
         if split == "train":
             wrong = round(self.wrong_labels * len(inputs))
             labels[:wrong, :3, :3] = uniform_rotations(wrong, generator)

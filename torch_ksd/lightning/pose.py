@@ -242,7 +242,10 @@ class PoseModule(RestorableModule):
         output, updated = self(inputs), {f"{stage}_loss": mean}
         mean.update(self.loss(output, target, weight, object_id), self._mass(target, weight))
         object_id = self.loss.symmetries.usable_ids(object_id, weight)
-        density = self.loss.density(output, object_id) if len(metrics) > 0 else None
+        with warnings.catch_warnings():
+            if self.trainer.sanity_checking:  # which comes before any training
+                warnings.filterwarnings("ignore", "the MixtureHead's own weights")
+            density = self.loss.density(output, object_id) if len(metrics) > 0 else None
         if density is not None and density.if_known("mode") is not None:
             equivalents = batch.get("equivalents") if isinstance(batch, Mapping) else None
             equivalents = target if self.loss.on_sets else equivalents

@@ -11,8 +11,10 @@ from torch_ksd._utils import require_extra
 from torch_ksd.nn.feature_maps import FeatureMap
 
 
-def _dense(widths: Sequence[int], out_features: int, norm: bool) -> nn.Sequential:
-    """Fully connected layers with ReLU. `widths` starts with the number of inputs.
+def _dense(
+    widths: Sequence[int], out_features: int, norm: bool, smooth: bool = False
+) -> nn.Sequential:
+    """Fully connected layers. `widths` starts with the number of inputs.
 
     `norm` adds layer norm, for reading thousands of features of an image. Those have a large part
     that all images share. Without the norm, a few steps of Adam along it can switch a unit off for
@@ -23,28 +25,37 @@ def _dense(widths: Sequence[int], out_features: int, norm: bool) -> nn.Sequentia
         layers.append(nn.Linear(a, b))
         if norm:
             layers.append(nn.LayerNorm(b))
-        layers.append(nn.ReLU())
+        layers.append(nn.SiLU() if smooth else nn.ReLU())
     return nn.Sequential(*layers, nn.Linear(widths[-1], out_features))
 
 
 class MLP(nn.Module):
-    """Fully connected layers with ReLU, from `(B, in_features)` to `(B, out_features)`.
+    """Fully connected layers, from `(B, in_features)` to `(B, out_features)`.
 
     Args:
-        in_features: The number of inputs.
+        in_features: The number of inputs. An item with several axes, such as a picture, is
+            flattened.
         hidden: The widths of the hidden fully connected layers.
         out_features: The number of outputs, which is the loss's `out_features`.
+        smooth: Whether to use layer norm and SiLU in place of ReLU. That gives sharper densities.
     """
 
+    smooth = False  # as for a pickle of an earlier release
+
     def __init__(
-        self, in_features: int, hidden: Sequence[int] = (128, 128, 128), out_features: int = 9
+        self,
+        in_features: int,
+        hidden: Sequence[int] = (128, 128, 128),
+        out_features: int = 9,
+        smooth: bool = False,
     ) -> None:
         super().__init__()
         self.in_features, self.hidden, self.out_features = in_features, list(hidden), out_features
-        self.layers = _dense([in_features, *hidden], out_features, norm=False)
+        self.smooth = smooth
+        self.layers = _dense([in_features, *hidden], out_features, smooth, smooth)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.layers(x)
+        return self.layers(x.flatten(1) if x.dim() > 2 and x.shape[-1] != self.in_features else x)
 
 
 def _check_channels(images: Tensor, in_channels: int) -> None:
@@ -101,7 +112,10 @@ class PhotoNet(nn.Module):
         widths: The number of channels of each convolution.
         hidden: The widths of the hidden fully connected layers.
         out_features: The number of outputs, which is the loss's `out_features`.
+        smooth: Whether to use SiLU in place of ReLU. That gives sharper densities.
     """
+
+    smooth = False  # as for a pickle of an earlier release
 
     def __init__(
         self,
@@ -109,9 +123,10 @@ class PhotoNet(nn.Module):
         widths: Sequence[int] = (32, 64, 64, 128, 128),
         hidden: Sequence[int] = (256,),
         out_features: int = 9,
+        smooth: bool = False,
     ) -> None:
         super().__init__()
-        self.in_channels, self.widths = in_channels, list(widths)
+        self.in_channels, self.widths, self.smooth = in_channels, list(widths), smooth
         self.hidden, self.out_features = list(hidden), out_features
         stages = [
             layer
@@ -119,10 +134,10 @@ class PhotoNet(nn.Module):
             for layer in (
                 nn.Conv2d(a, b, 3, 1 if a == b else 2, 1, bias=False),
                 nn.BatchNorm2d(b),
-                nn.ReLU(),
+                nn.SiLU() if smooth else nn.ReLU(),
             )
         ]
-        top = _dense([16 * widths[-1], *hidden], out_features, norm=True)
+        top = _dense([16 * widths[-1], *hidden], out_features, norm=True, smooth=smooth)
         self.layers = nn.Sequential(*stages, nn.AdaptiveAvgPool2d(4), nn.Flatten(), top)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -4,7 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_ksd._utils import check_finite, first_failure, full_precision, require_tensors, widen
+from torch_ksd._utils import (
+    check_finite,
+    first_failure,
+    full_precision,
+    require_tensors,
+    small_inverse,
+    widen,
+)
 
 
 def pixels_of(points: Tensor, K: Tensor) -> Tensor:
@@ -17,9 +24,7 @@ def pixels_of(points: Tensor, K: Tensor) -> Tensor:
 
 def rays_through(pixels: Tensor, K: Tensor) -> Tensor:
     """`Camera.rays`, unchecked: `Crop` takes any invertible K, such as a mirrored camera's."""
-    cofactors = torch.linalg.cross(K.roll(-1, -2), K.roll(1, -2))  # as ONNX has no inverse
-    determinant = (K * cofactors).sum([-2, -1], keepdim=True) / 3
-    return pad(pixels, [0, 1], value=1.0) @ (cofactors / determinant)
+    return pad(pixels, [0, 1], value=1.0) @ small_inverse(K).mT
 
 
 class Camera:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import constant, identity_like, lower_inverse, pick
+from torch_ksd._utils import cofactors, constant, identity_like, lower_inverse, pick, small_inverse
 from torch_ksd.distributions.families.student_fisher import draw_student_quaternions
 from torch_ksd.distributions.mixtures.components import (
     Components,
@@ -27,22 +27,18 @@ def _right_products() -> Tensor:
     return torch.stack([-x, w, z, -y, -y, -z, w, x, -z, y, -x, w], -1)
 
 
-def _cofactors(roots: Tensor) -> Tensor:
-    return torch.linalg.cross(roots.roll(-1, -2), roots.roll(1, -2))
-
-
-def _invariants(roots: Tensor, cofactors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _invariants(roots: Tensor, minors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The symmetric functions of the eigenvalues of L Lᵀ. As sums of squares they cannot cancel."""
-    determinant = (roots * cofactors).sum([-2, -1]) / 3
-    return roots.square().sum([-2, -1]), cofactors.square().sum([-2, -1]), determinant.square()
+    determinant = (roots * minors).sum([-2, -1]) / 3
+    return roots.square().sum([-2, -1]), minors.square().sum([-2, -1]), determinant.square()
 
 
 def _damped_inverse(roots: Tensor) -> Tensor:
     """(L Lᵀ + I)⁻¹ by its adjugate, which holds in float32 however thin the component is."""
-    cofactors = _cofactors(roots)
-    trace, pairs, determinant = _invariants(roots, cofactors)
+    minors = cofactors(roots)
+    trace, pairs, determinant = _invariants(roots, minors)
     diagonal = (1 + trace)[..., None, None] * identity_like(roots)
-    adjugate = cofactors @ cofactors.mT - roots @ roots.mT + diagonal
+    adjugate = minors @ minors.mT - roots @ roots.mT + diagonal
     return adjugate / (1 + trace + pairs + determinant)[..., None, None]
 
 
@@ -59,6 +55,8 @@ class Rotations(ComponentSpace):
         super().__init__([3, 3], 3, 16)
         self.bend, self.forms = 0.25, rotation_forms().float()
         self.products = _right_products()
+        # `_metric`'s share for the free component, whose labels may be far off, and for the rest.
+        self.dampings = (0.1, 0.003)
         # Off-diagonal outputs are scaled down, since a ring's axis must be held to about 0.01.
         self.below = torch.eye(9, dtype=torch.float32, device="cpu")[[3, 6, 7]] / 10
 
@@ -107,10 +105,16 @@ class Rotations(ComponentSpace):
         return roots.mT @ self._axes(2 * centres)
 
     def log_volumes(self, roots: Tensor, df: Tensor) -> Tensor:
+        trace, pairs, determinant = _invariants(roots, cofactors(roots))
+        return self.log_volumes_by(trace, pairs, determinant, exact_df(df))
+
+    def log_volumes_by(
+        self, trace: Tensor, pairs: Tensor, determinant: Tensor, df: Tensor
+    ) -> Tensor:
+        """`log_volumes` from the symmetric functions of Λ's eigenvalues, for an `exact_df`."""
         # 1 + δ/ν = qᵀB⁻¹q, where B has the eigenvalue 1 and those of (I + 4Λ/ν)⁻¹.
-        df = exact_df(df)
-        roots = roots * (2 * df.rsqrt())[..., None, None]
-        trace, pairs, determinant = _invariants(roots, _cofactors(roots))
+        rate = 4 / df
+        trace, pairs, determinant = rate * trace, rate**2 * pairs, rate**3 * determinant
         b3 = 1 / (1 + trace + pairs + determinant)
         b2, b1 = (3 + trace) * b3, (3 + 2 * trace + pairs) * b3
         moment = self.log_projective_mean([b1, b2, b3], df) - ((df + 1) / 2).log()
@@ -194,12 +198,15 @@ class Rotations(ComponentSpace):
         """
         davenport = self._davenport(torch.nn.functional.normalize(matrices, dim=-1, eps=1e-6))
         davenport = davenport.add(identity_like(davenport), alpha=0.6)
-        # The free component has no anchor, and starts from a row of a high power.
-        start = self._longest_row(torch.linalg.matrix_power(davenport[:, 0].detach(), 8))
+        start = self.first_guess(davenport[:, 0].detach())
         q, davenport = torch.cat([start, anchors[:, 1:]], 1).view(-1, 1, 4), davenport.flatten(0, 1)
         for _ in range(3):
             q = torch.bmm(q, davenport)
         return self.project(q.view(anchors.shape))
+
+    def first_guess(self, davenport: Tensor) -> Tensor:
+        """Where the free component starts, as it has no anchor: a row of a high power."""
+        return self._longest_row(torch.linalg.matrix_power(davenport, 8))
 
     def free_to_turn(self, roots: Tensor, axis: Tensor) -> Tensor:
         # Only a precision that is the same in both directions across the axis ignores the turn.
@@ -221,13 +228,14 @@ class Rotations(ComponentSpace):
         At a label far from the centre, the sharp axes' scores turn into the vague axes' places,
         where the plain (Λ + I)⁻¹ would let them through at full size. That can wreck a backbone.
         """
-        share = torch.full([roots.shape[1]], 0.003, dtype=roots.dtype, device=roots.device)
-        share[:1].fill_(0.1)  # for the free component, whose labels may be half a turn away
+        share = torch.full(
+            [roots.shape[1]], self.dampings[1], dtype=roots.dtype, device=roots.device
+        )
+        share[:1].fill_(self.dampings[0])
         precision = roots @ roots.mT
         damping = (share * precision.diagonal(0, -2, -1).sum(-1) + 1)[..., None, None]
         damped = precision.addcmul(damping, identity_like(roots))
-        adjugate = _cofactors(damped)  # which is accurate, as the damping bounds the condition
-        return adjugate / (adjugate[..., :1, :] * damped[..., :1, :]).sum(-1, keepdim=True)
+        return small_inverse(damped)  # which is accurate, as the damping bounds the condition
 
     def stein_terms(
         self, centres: Tensor, roots: Tensor, x: Tensor, whiten: bool

@@ -6,7 +6,7 @@ from typing import Any
 import geoopt
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad, softplus
 
 from torch_ksd._utils import (
     check_finite,
@@ -21,6 +21,7 @@ from torch_ksd.distributions import (
     Density,
     ModeFinder,
     Modes,
+    Rotations,
     StudentMixture,
     component_space,
 )
@@ -28,7 +29,9 @@ from torch_ksd.geometry import SO
 from torch_ksd.nn.heads.built_in import refuse_items
 from torch_ksd.nn.heads.decoder import Reading
 from torch_ksd.nn.heads.head import Head
+from torch_ksd.nn.heads.mixture_gradient import RotationGradient
 from torch_ksd.nn.heads.mixture_layout import Layout
+from torch_ksd.nn.heads.mixture_tables import GivenTable, LearntTable
 from torch_ksd.nn.heads.single_label import LabelOptions, with_gradient_of
 
 
@@ -43,24 +46,34 @@ class MixtureHead(Head):
 
     Evenly spread anchors split the space. The network gives a weight and a heavy-tailed component
     for each, which learns from the labels near its anchor. One more component is free of any
-    anchor and learns from all labels, so it carries the prediction to poses that training never
-    showed. `docs/ambiguity.md` has the method, and how to choose `components`.
+    anchor and learns from all labels. It makes the prediction where there is only one mode, and so
+    carries it to poses that training never showed. `docs/ambiguity.md` has the method, and how to
+    choose `components`.
 
     Args:
         components: The number K of anchors: at least five for each mode that an input may have.
         manifold: `SO(3)` by default, `SE(3, length_scale)`, `geoopt.Sphere()` for directions
             `(B, 3)`, or `Torus()` for one angle `(B, 1)`.
+        rank: With a number, such as 32, the head holds the network's last layer, and training
+            computes only the components that a label reads. `out_features` then no longer grows
+            with K. The loss has parameters, which must be optimised and saved with the network's.
     """
 
     __jit_unused_properties__ = ["manifold"]
     closed_forms = several_modes = True
     averages_sets = True  # the V-statistic of a set would not see the weights of far-apart modes
 
-    def __init__(self, components: int = 128, manifold: geoopt.Manifold | None = None) -> None:
-        if isinstance(components, bool) or not isinstance(components, int) or components < 1:
-            raise ValueError(f"components must be a whole number, at least 1; got {components!r}")
+    def __init__(
+        self,
+        components: int = 128,
+        manifold: geoopt.Manifold | None = None,
+        rank: int | None = None,
+    ) -> None:
+        for name, value in (("components", components), ("rank", 1 if rank is None else rank)):
+            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
         super().__init__(SO(3) if manifold is None else manifold)
-        self.components = components
+        self.components, self.rank = components, rank
         self.nearest = min(4, components)  # anchors that learn; a fifth would get 1.5% of a label
         self.scored = min(7, components)  # in the value; the rest add under 0.1 nats once trained
         self._lay_out()
@@ -69,14 +82,25 @@ class MixtureHead(Head):
         with making_constants():
             self.space = component_space(self.manifold)
             self.layout, self.finder = Layout(self.space, self.components), ModeFinder(self.space)
-        self.out_features = self.layout.size
+            plain = not isinstance(self.space, Rotations)
+            self.fused = None if plain else RotationGradient(self.layout, 1 + self.nearest)
+        shape = self.layout.rows, self.components
+        self.table = GivenTable(*shape) if self.rank is None else LearntTable(*shape, self.rank)
+        self.out_features = self.table.size
+        self.free_share = 0.8  # which leaves it the heaviest, though it slips on a strange input
+        # An anchor's own map learns from its labels alone, so it gets those of a wider cell.
+        self.sharpness = self.layout.sharpness / (1 if self.rank is None else 2)
 
     def __getstate__(self) -> dict[str, Any]:
-        return without(super().__getstate__(), "space", "layout", "finder")
+        state = without(super().__getstate__(), "space", "layout", "finder", "fused", "table")
+        return state | {"learnt": dict(self.table.named_parameters())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._lay_out()
+        super().__setstate__({"rank": None} | without(state, "learnt"))
+        with torch.inference_mode(False):
+            self._lay_out()
+        for name, parameter in state.get("learnt", {}).items():
+            setattr(self.table, name, parameter)
 
     @property
     def manifold(self) -> geoopt.Manifold:
@@ -86,15 +110,15 @@ class MixtureHead(Head):
         return 1
 
     def prepare(self, input: Tensor) -> Tensor:
-        if list(input.shape[1:]) != [self.layout.size]:
-            refuse_items(input, f"{self.layout.size} numbers an item (criterion.out_features)")
+        if list(input.shape[1:]) != [self.table.size]:
+            refuse_items(input, f"{self.table.size} numbers an item (criterion.out_features)")
         return input
 
     def point_shape(self, input: Tensor) -> list[int] | None:
         return self.space.point_shape
 
     def _components(self, input: Tensor, reading: Reading) -> Components:
-        return self.layout.components(input, reading.axis, reading.temperature)
+        return self.layout.components(self.table(input), reading.axis, reading.temperature)
 
     def student_components(self, input: Tensor, reading: Reading) -> Components | None:
         return self._components(input, reading)
@@ -134,7 +158,9 @@ class MixtureHead(Head):
 
     def guide(self, input: Tensor) -> Tensor:
         """The free component's centre, so that it learns a symmetric object as one head would."""
-        return self.space.points(self.layout.read_first(input, 1, None)[0][:, 0])
+        return self.space.points(
+            self.layout.read_first(self.table.free(input).unsqueeze(2), None)[0][:, 0]
+        )
 
     def label_loss(self, input: Tensor, target: Tensor, options: LabelOptions) -> Tensor:
         """The loss `(B,)` of labels `(B, *point)`, or `(B, m)` of sets `(B, m, *point)`.
@@ -157,38 +183,76 @@ class MixtureHead(Head):
         self, input: Tensor, x: Tensor, options: LabelOptions, axis: Tensor | None
     ) -> Tensor:
         """The loss `(B, m)` of each of the labels' vectors `(B, m, D)`."""
-        layout = self.layout
         items, labels = x.shape[0], x.shape[1]
-        shares, chosen = self._choose(input.detach()[:, 1 : layout.columns], x)
-        # One gather takes all that has a gradient, so the backward pass fills one large tensor.
-        rows = torch.arange(1, layout.rows, device=input.device) * layout.columns
-        first_row = torch.arange(layout.columns, device=input.device).expand(items, -1)
-        taken = input.gather(1, torch.cat([first_row, (chosen.unsqueeze(-1) + rows).flatten(1)], 1))
-        gate, logits, raw = taken.split([1, layout.count, taken.shape[1] - layout.columns], 1)
+        logits = self.table.logits(input)
+        shares, chosen = self._choose(logits.detach(), x)
+        gate, logits, raw = self.table.take(input, logits, chosen)
         log_weights = logits.log_softmax(1)
-        agreement = self._agreement(log_weights.detach(), options.symmetric)
+        agreement = self._agreement(log_weights.detach())
         log_weights = log_weights.gather(1, chosen[..., 1:].flatten(1) - 1)
-        log_weights = log_weights.view(items * labels, self.scored)
+        log_weights = log_weights.view(items, labels, self.scored)
 
-        # From here on each label is an item of its own.
-        x, chosen, shares = x.flatten(0, 1), chosen.flatten(0, 1), shares.flatten(0, 1)
-        raw = raw.reshape(items * labels, 1 + self.scored, layout.rows - 1)
+        # To the components, each label is an item of its own.
+        raw = raw.reshape(items * labels, 1 + self.scored, self.space.width)
         if axis is not None:
             axis = axis.expand(items, 3).repeat_interleave(labels, 0)
-        centres, roots = layout.read(raw, chosen, axis)
-        df, trained = constant(layout.df, x)[chosen], 1 + self.nearest
+        losses, log_densities = self._terms(
+            raw, chosen.flatten(0, 1), x.flatten(0, 1), options, axis
+        )
+        losses = losses.view(items, labels, 1 + self.nearest)
+        log_densities = log_densities.view(items, labels, 1 + self.scored)
+        free, odds = log_densities[..., 0], gate.detach()
+        anchored = (log_densities[..., 1:] + log_weights.detach()).logsumexp(2)
+        value = softplus(odds) - torch.logaddexp(free + odds, anchored)
+
+        # Anchors know only the poses that training showed near them, and can learn those by heart.
+        # So where they agree on one mode, the free component takes a fixed share of the labels that
+        # it explains to within five nats. The anchors' weights describe the labels that are left.
+        one_mode, lead = (5 * agreement - 2).clamp(0, 1), free - anchored
+        near = (lead + 5).sigmoid()
+        taken = (lead + odds).sigmoid().lerp(self.free_share * near, one_mode)
+        left = (taken.clamp_max(self.free_share) - 1).unsqueeze(2) * shares
+        pieces = (pad(left, [0, self.scored - self.nearest]) * log_weights).sum(2)
+        pieces = pieces.addcmul(gate, odds.sigmoid() - taken)
+
+        # Only the side that makes the prediction should shape the backbone. But with a declared
+        # symmetry the free component picks the labels' copies, so it must learn first.
+        own = torch.ones_like(odds) if options.symmetric else (agreement / 0.6).clamp_max(1) ** 3
+        others = shares * (1 - 0.95 * one_mode).unsqueeze(2)
+        factors = torch.cat([own.unsqueeze(2).expand(-1, labels, -1), others], 2)
+        pieces = pieces + (factors * losses).sum(2)
+        pull = self._pull(raw.detach()[:, 0], x.flatten(0, 1), (one_mode * near).view(-1, 1))
+        pulled = raw.flatten(1)[:, : pull.shape[1]].clamp(-1e6, 1e6) * pull
+        return with_gradient_of(pieces + pulled.sum(1).view(items, labels), value)
+
+    def _pull(self, raw: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+        """The gradient that draws the free component's entries to 16 times the label's.
+
+        The density depends only on their direction. But a network whose outputs stay small keeps
+        the bumps of its random start wherever there were no labels, and these outgrow them. The
+        pull grows with the predicted precision, up to `bounded_root`'s ceiling. Divided by 48, it
+        turns the centre about as hard as the likelihood would.
+        """
+        start = constant(self.layout.embedded, x)[0]
+        entries, log_precision = raw[:, : len(start) + 1].clamp(-1e6, 1e6).split(len(start), 1)
+        errors = (entries + start) / 16 - self.space.embed(x)
+        return errors * (weights * log_precision.clamp_max(13).exp() / 48)
+
+    def _terms(
+        self, raw: Tensor, chosen: Tensor, x: Tensor, options: LabelOptions, axis: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The losses `(B, 1 + nearest)` of the components that learn, and all log-densities."""
+        trained = 1 + self.nearest
+        if self.fused is not None:
+            if axis is None and options.whiten:
+                slopes, log_densities = self.fused(raw, chosen, x, options.location_weight)
+                return (raw[:, :trained] * slopes).sum(2), log_densities
+        centres, roots = self.layout.read(raw, chosen, axis)
+        df = constant(self.layout.df, x)[chosen]
         losses = self._component_losses(
             centres[:, :trained], roots[:, :trained], df[:, :trained], x, options
         )
-        pieces = (shares * (losses[:, 1:] - log_weights[:, : self.nearest])).sum(1)
-        pieces = pieces.view(items, labels).addcmul(agreement, losses[:, 0].view(items, labels))
-
-        log_densities = self._log_densities(centres.detach(), roots.detach(), df, x)
-        anchored = (log_densities[:, 1:] + log_weights.detach()).logsumexp(1)
-        both = torch.stack([log_densities[:, 0], anchored], -1).view(items, labels, 2)
-        # The gate, which sets the free component's weight, is all that learns from the value.
-        value = -(both + logsigmoid(torch.stack([gate, -gate], -1))).logsumexp(-1)
-        return with_gradient_of(pieces, value)
+        return losses, self._log_densities(centres.detach(), roots.detach(), df, x)
 
     def _choose(self, logits: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each label's shares on its nearest anchors, and the columns of the table to read for it.
@@ -201,22 +265,18 @@ class MixtureHead(Head):
         if chosen.shape[2] < self.scored:
             rest = logits.unsqueeze(1).expand(-1, x.shape[1], -1).scatter(2, chosen, -math.inf)
             chosen = torch.cat([chosen, rest.argmax(2, keepdim=True)], 2)
-        shares = (self.layout.sharpness * cosines[..., : self.nearest]).softmax(2)
+        shares = (self.sharpness * cosines[..., : self.nearest]).softmax(2)
         return shares, pad(chosen + 1, [1, 0])
 
-    def _agreement(self, log_weights: Tensor, symmetric: bool) -> Tensor:
-        """How far the anchors' weights point one way, `(B, 1)`: ½ for one mode, near 0 for many.
+    def _agreement(self, log_weights: Tensor) -> Tensor:
+        """The squared length of the anchors' weighted mean, as a share of one anchor's, `(B, 1)`.
 
-        It scales the free component's loss, whose gradient on an ambiguous input is only noise
-        to the backbone, and cost a marked tetrahedron 1.5 nats. It does not depend on the label,
-        so the optimum stays put. With 1 in place of ½, a marked cylinder loses 0.3 nats.
+        One mode keeps over 0.6, a ring under 0.4, and many modes nothing. It does not depend
+        on the label, so scaling a component's loss by it leaves the optimum where it is.
         """
-        if symmetric:  # it then picks the labels' copies, so it must learn first
-            return torch.ones_like(log_weights[:, :1])
         embedded = constant(self.layout.embedded, log_weights)[1:]
-        length2 = (log_weights.exp() @ embedded).square().sum(1, keepdim=True)
-        # One mode keeps over 0.6 of an anchor's squared length, and a ring at most a third.
-        return (length2 / (0.6 * embedded[0].square().sum())).clamp_max(1) ** 3 / 2
+        mean = log_weights.exp() @ embedded
+        return mean.square().sum(1, keepdim=True) / embedded[0].square().sum()
 
     def _component_losses(
         self, centres: Tensor, roots: Tensor, df: Tensor, x: Tensor, options: LabelOptions

@@ -23,8 +23,7 @@ class Layout(nn.Module):
     def __init__(self, space: ComponentSpace, count: int) -> None:
         super().__init__()
         self.space, self.count = space, count
-        self.rows, self.columns = 1 + space.width, 1 + count
-        self.size = self.rows * self.columns
+        self.rows = 1 + space.width
         anchors, radius = space.anchors(count)
         # A label's weight on an anchor falls to 1/e at two thirds of a cell's radius.
         self.sharpness = 4.5 / radius**2
@@ -51,19 +50,16 @@ class Layout(nn.Module):
         centres, roots = self.space.read(centre, size, rest, constant(self.anchors, raw)[chosen])
         return centres, roots if axis is None else self.space.free_to_turn(roots, axis)
 
-    def table(self, input: Tensor) -> Tensor:
-        """The outputs as `(B, rows, columns)`."""
-        return input[:, : self.size].unflatten(1, [self.rows, self.columns])
+    def read_first(self, table: Tensor, axis: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`read` of all the columns of a `table` `(B, rows, n)`, which are the first n."""
+        chosen = torch.arange(table.shape[2], device=table.device).expand(table.shape[0], -1)
+        return self.read(table[:, 1:].mT.contiguous(), chosen, axis)
 
-    def read_first(self, input: Tensor, count: int, axis: Tensor | None) -> tuple[Tensor, Tensor]:
-        chosen = torch.arange(count, device=input.device).expand(input.shape[0], -1)
-        return self.read(self.table(input)[:, 1:, :count].mT.contiguous(), chosen, axis)
-
-    def components(self, input: Tensor, axis: Tensor | None, temperature: float) -> Components:
-        gate, logits = self.table(input)[:, 0].split([1, self.count], 1)
+    def components(self, table: Tensor, axis: Tensor | None, temperature: float) -> Components:
+        gate, logits = table[:, 0].split([1, self.count], 1)
         log_weights = torch.cat([logsigmoid(gate), logsigmoid(-gate) + logits.log_softmax(1)], 1)
-        centres, roots = self.read_first(input, self.columns, axis)
+        centres, roots = self.read_first(table, axis)
         if axis is not None:  # as the labels were turned that they learnt from
             centres = self.space.facing(centres, axis)
-        df = constant(self.df, input).expand_as(log_weights)
+        df = constant(self.df, table).expand_as(log_weights)
         return Components(log_weights, centres, roots / temperature**0.5, df)
