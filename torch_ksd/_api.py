@@ -85,6 +85,9 @@ from torch_ksd.inference.gof.one_sample import gof_test
 from torch_ksd.inference.gof.result import CompositeResult, GofResult
 from torch_ksd.inference.gof.two_sample import two_sample_test
 from torch_ksd.inference.gof.witness import Witness, stein_witness
+from torch_ksd.inference.points.particles import Particles, stein_points
+from torch_ksd.inference.points.thinning import stein_thin
+from torch_ksd.inference.points.weights import stein_weights
 from torch_ksd.nn.calibrate import calibrate
 from torch_ksd.nn.calibrator import Calibrator
 from torch_ksd.nn.errors.fit import fit_errors
@@ -131,6 +134,8 @@ __all__ = [  # noqa: RUF022  (by topic)
     # The discrepancy and its kernels
     "ksd_squared", "distributed_ksd_squared", "stein_gram", "ToleranceError", "Kernel",
     "GaussianKernel", "IMQKernel", "MaternKernel", "median_heuristic",
+    # Choosing, weighting and moving points
+    "stein_thin", "stein_weights", "stein_points", "Particles",
     # Fitting
     "mksde", "project", "Fit", "IdentificationError", "ksd_em", "MixtureFit", "latent_ksd_em",
     "LatentFit", "LatentModel", "ProbabilisticPGA",

@@ -52,20 +52,12 @@ def _solids(name: str, quick: bool) -> Task:
 
 
 def _keypoints(name: str, quick: bool) -> Task:
-    """`unseen` leaves out of training the rotations within 40° of the identity, and tests there.
-
-    In `partly ambiguous` one more input flags a fifth of the items, and half of those have their
+    """In `partly ambiguous` one more input flags a fifth of the items, and half of those have their
     label turned by half a turn. So the input says when there are two answers.
     """
     generator = torch.Generator().manual_seed(0)
-    sizes = (256, 64, 4_000) if quick else (50_000, 2_000, 150_000 if name == "unseen" else 5_000)
+    sizes = (256, 64, 4_000) if quick else (50_000, 2_000, 5_000)
     splits = [tk.data.keypoints(size, generator) for size in sizes]
-    if name == "unseen":
-        inside = [
-            R.diagonal(0, 1, 2).sum(1) > 1 + 2 * math.cos(math.radians(40)) for _, R in splits
-        ]
-        kept = [~inside[0], ~inside[1], inside[2]]
-        splits = [(x[rows], R[rows]) for (x, R), rows in zip(splits, kept, strict=True)]
     if name == "partly ambiguous":
         half_turn, marked = torch.diag(torch.tensor([-1.0, -1.0, 1.0])), []
         for x, R in splits:
@@ -74,6 +66,25 @@ def _keypoints(name: str, quick: bool) -> Task:
             marked.append((torch.cat([x, (chance < 0.2).float()], 1), R))
         splits = marked
     return Task(*splits, partial(MLP, splits[0][0].shape[1]), 4_000, one_cycle=False)
+
+
+def _trajectories(count: int, length: int) -> Task:
+    """Key points of bodies that turn by about a degree a frame. The test is each one's last third."""
+    generator = torch.Generator().manual_seed(1)
+    body, rate = torch.randn(8, 3, generator=generator), torch.randn(count, 3, generator=generator)
+    path = [tk.SO(3).random(count, 3, 3, generator=generator).as_subclass(Tensor)]
+    for _ in range(length - 1):  # the rate forgets itself in a hundred frames
+        rate = 0.99 * rate + 0.141 * torch.randn(count, 3, generator=generator)
+        path.append(tk.killing_fields(tk.SO(3)).flow(path[-1], rate * math.radians(0.6)))
+    labels = tk.SO(3).projx(torch.stack(path))
+
+    def seen(labels: Tensor) -> Split:
+        x = (body @ labels.flatten(0, 1).mT)[..., :2].flatten(1)
+        return x + 0.1 * torch.randn(x.shape, generator=generator), labels.flatten(0, 1)
+
+    early, late = labels.tensor_split([2 * length // 3])
+    splits = seen(early), seen(late[::10]), seen(late[5::10])
+    return Task(*splits, partial(MLP, 16), 1_500, one_cycle=False)
 
 
 def _inertial(folder: Path) -> Task:
@@ -118,7 +129,9 @@ def _photographs(path: Path) -> Task:
 
 @lru_cache(maxsize=1)
 def load(name: str, source: Path | None, quick: bool) -> Task:
-    if name in ("keypoints", "unseen", "partly ambiguous"):
+    if name == "unseen":
+        task = _trajectories(6, 1_500)
+    elif name in ("keypoints", "partly ambiguous"):
         task = _keypoints(name, quick)
     elif source is not None:
         task = _inertial(source) if name == "imu" else _photographs(source)

@@ -57,16 +57,6 @@ def test_a_users_family_with_only_a_mode_matches_the_built_in_one():
     assert_close(*results, rtol=1e-3, atol=1e-3)  # its precision is a finite difference
 
 
-def test_a_users_family_with_no_mode_warns_and_gives_the_plain_statistic():
-    def family(F):
-        return tk.Density(tk.SO(3), lambda x: (F[:, None] * x).sum((-2, -1)))
-
-    F, R = torch.randn(5, 3, 3).double(), rotations(5)
-    with pytest.warns(UserWarning, match="has no mode"):
-        value = tk.KSDLoss(family)(F, R)
-    assert_close(value, tk.KSDLoss(whiten=False, location_weight=0)(F, R))
-
-
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_the_plain_loss_is_a_rescaled_v_statistic_that_tends_to_score_matching(n):
     space, h = tk.SO(n), 0.01

@@ -74,5 +74,8 @@ from torch_ksd.distributions.peaks import (
 from torch_ksd.distributions.product import ProductDensity
 from torch_ksd.distributions.sampling.mcmc import MCMCResult, mcmc
 from torch_ksd.distributions.sampling.rejection import NoExactSampler
+from torch_ksd.distributions.search.basins import Basins, find_basins
+from torch_ksd.distributions.search.landscape import Landscape
+from torch_ksd.distributions.search.masses import mode_masses
 from torch_ksd.distributions.symmetrized import Symmetrized
 from torch_ksd.distributions.uniform import Uniform

@@ -34,7 +34,8 @@ class Batched:
     def __getstate__(self) -> dict[str, Any]:
         """A source's head may hold a lambda, which would keep the density from being pickled."""
         kept = self._source is not None and not hasattr(self._source.head, "family")
-        return {name: value for name, value in vars(self).items() if kept or name != "_source"}
+        dropped = ("_search",) if kept else ("_search", "_source")
+        return {name: value for name, value in vars(self).items() if name not in dropped}
 
     def _attributes(self) -> dict[str, Any]:
         """Those that define it, without what it has only cached."""

@@ -33,6 +33,7 @@ from torch_ksd.distributions.peaks import (
 from torch_ksd.distributions.questions import Questions
 from torch_ksd.distributions.sampling.mcmc import MIXED, mcmc
 from torch_ksd.distributions.sampling.rejection import NoExactSampler
+from torch_ksd.distributions.search.modes import Search
 from torch_ksd.geometry import SE, killing_fields
 
 # What builds a family's member from the tensors in which log p is linear, and a member's own.
@@ -62,6 +63,7 @@ class Density(Questions, Movable):
     """
 
     unimodal = False  # whether chains may start at the mode
+    searches = False  # whether `mode` is searched for, as a prediction's is, if none was given
     axial = False  # whether x and −x are the same thing, as for axes and quaternions
 
     def __init__(
@@ -100,17 +102,28 @@ class Density(Questions, Movable):
     @property
     def mode(self) -> Tensor:
         """The most likely point of each density, `(*batch_shape, *point)`."""
-        if self._mode is None:
-            raise NotImplementedError(f"{self!r} has no known mode")
-        return self._mode
+        if self._mode is not None:
+            return self._mode
+        if not self.searches:
+            raise NotImplementedError(f"{self!r} has no known mode; `modes` can search for them")
+        return self.modes(1).points.select(len(self.batch_shape), 0)
+
+    @cached_property
+    def _search(self) -> Search:
+        with full_precision(self.device):
+            return Search(self)
 
     @torch.no_grad()
     def modes(self, k: int, separation: float = 15.0) -> Modes:
         """The `k` heaviest distinct modes. Peaks within `separation` degrees count as one.
 
         A density with one mode gives it all the mass, and the covariance that `Predictor` would.
+        One that is a function with no `mode` is searched, from the highest of 4,096 random points.
         """
         check_modes(k, separation)
+        if self.searches or (self._log_prob is not None and self._mode is None):
+            found = self._search.modes(k, separation)
+            return Modes._make(self.unflattened(part).to(self.dtype) for part in found)
         if is_built_in(self.unnormalized_log_prob) and not (self.has_one_mode or self._log_prob):
             raise NotImplementedError(f"{self!r} may have several modes, and cannot list them")
         with full_precision(self.device):
@@ -124,7 +137,7 @@ class Density(Questions, Movable):
     @property
     def lists_modes(self) -> bool:
         """Whether it has a `modes` of its own, which may find several."""
-        return type(self).modes is not Density.modes
+        return self.searches or type(self).modes is not Density.modes
 
     def whole_covariance(self) -> Tensor:
         """The second moment of all its modes about `mode`. 64 cover an icosahedron's."""
@@ -250,6 +263,9 @@ class Density(Questions, Movable):
         raise NoExactSampler
 
     def _draw_by_mcmc(self, count: int, generator: torch.Generator | None) -> Tensor:
+        if self.searches:  # the chains may then stay in their modes
+            starts = self.unflattened(self._search.starts(512, generator))
+            return mcmc(self, count, starts.to(self.chain_dtype), generator=generator).points
         result = mcmc(
             self, count, self.mode.double() if self.unimodal else None, generator=generator
         )
@@ -384,6 +400,7 @@ class Tempered(Estimated):
         self.temperature = given.expand(p.batch_shape)
 
     mode = property(lambda self: self.p.mode)
+    searches = property(lambda self: self.p.searches)  # type: ignore[assignment]
     lists_modes = property(lambda self: self.p.lists_modes)
     chain_dtype = property(lambda self: self.p.chain_dtype)
 

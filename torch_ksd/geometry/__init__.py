@@ -19,6 +19,7 @@ from torch_ksd.geometry.adapter.pairs import (
     centred,
     generic_terms,
     squared_distances,
+    terms_of,
 )
 from torch_ksd.geometry.means.clusters import Clusters, k_means, spread_seeds
 from torch_ksd.geometry.means.frechet import FrechetMean, InductiveMean, frechet_mean, mean_of

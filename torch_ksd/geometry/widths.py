@@ -19,6 +19,9 @@ MULTIMODAL_FIT = 4.0  # narrower, because symmetric modes cancel a linear kernel
 COMPOSITE_TEST = 4.0  # the fit has already taken up the misfit that a wider kernel would see
 FINITE_SET_TEST = 1.0  # only the widest that is tried: the test narrows it by `SHARPNESS`
 WITNESS = 8.0  # a third as wide as two points are apart, so that it shows where the misfit lies
+THINNING = 1.0  # under a wider kernel, equal weights buy the right mean with too small a spread
+WEIGHTS = 0.25  # free weights can match the low moments exactly, and those are what it then sees
+PARTICLES = 0.4  # under a narrower one they crowd together, the more so in more dimensions
 SHARPNESS = (0.25, 1.0, 4.0, 16.0, 64.0)  # times a test's τ: from twice to an eighth as wide
 CALIBRATION_TEST = (1 / 16, 0.5, 4.0)  # over the number of fields, for residuals of unit variance
 

@@ -34,6 +34,9 @@ class Decoded(Estimated):
         if p.batch_shape != outputs.shape[:1] and not p.batched_names():
             p = copy.copy(p)  # with no mode it cannot know these
             p.batch_shape, p.dtype, p.device = outputs.shape[:1], outputs.dtype, outputs.device
+        if type(p).mode is Density.mode and p._mode is None and p.point_shape is not None:
+            p = copy.copy(p)
+            p.searches = True
         super().__init__(p.manifold, point_shape=p.point_shape)
         self.head, self.outputs, self.temperature = head, outputs, temperature
         if isinstance(temperature, Tensor):  # one for each item, after joining

@@ -15,6 +15,7 @@ from torch_ksd.distributions import (
 )
 from torch_ksd.geometry import SO
 from torch_ksd.nn.heads.decoder import Decoder, Reading
+from torch_ksd.nn.heads.energy import energy_loss
 from torch_ksd.nn.heads.single_label import (
     LabelOptions,
     location_term,
@@ -77,12 +78,9 @@ class Head(Decoder):
             return smoothed_statistic(scores, options.stencil)
         mode = self.mode(input)
         if mode is None:
-            warnings.warn(
-                "the family has no mode, so KSDLoss can neither whiten nor pull flipped "
-                "predictions back, and trains worse. Pass mode= to its Density, or set "
-                "whiten=False and location_weight=0",
-                stacklevel=2,
-            )
+            if not torch.jit.is_scripting():
+                return energy_loss(self.density(input), target, scores, options)
+            warnings.warn("a scripted head with no mode has only the plain statistic", stacklevel=2)
             return smoothed_statistic(scores, options.stencil)
         precision = self.curvature(input, mode)
         metric, precisions = whitening_metric(precision)

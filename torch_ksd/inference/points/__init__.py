@@ -1,0 +1,1 @@
+"""Choosing, weighting and moving points so that they stand for a density."""
