@@ -27,9 +27,9 @@ data:
   init_args:
     solid: cube
     image_size: 16
+    val_size: 64  # since the metrics of 512 components are slow
 trainer:
   max_epochs: 17  # of 88 steps
-  check_val_every_n_epoch: 17  # since the metrics of 512 components cost more than an epoch
   num_sanity_val_steps: 0
   logger:
     class_path: pytorch_lightning.loggers.CSVLogger
@@ -40,7 +40,6 @@ trainer:
     - class_path: torch_ksd.lightning.Threads
       init_args:
         count: 1  # more are faster on idle cores, but wait for each other on busy ones
-    - class_path: torch_ksd.lightning.CalibrationFit
     - class_path: pytorch_lightning.callbacks.ModelCheckpoint
       init_args:
         filename: best

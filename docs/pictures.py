@@ -1,4 +1,4 @@
-"""Redraw the manual's pictures: `python docs/pictures.py [idea | a tutorial's name ...]`.
+"""Redraw the manual's pictures: `python docs/pictures.py [idea | points | a tutorial's name ...]`.
 
 A tutorial is run in full, and what it prints replaces the text blocks on its page.
 """
@@ -88,7 +88,33 @@ def draw_idea() -> None:
     figure.savefig(DOCS / "images/idea.png", dpi=100)
 
 
+def draw_points() -> None:
+    """The example of `points.md`, by longitude and latitude. A dot's area is its weight."""
+    torch.manual_seed(0)
+    own: dict = {}
+    exec(BLOCKS.search((DOCS / "points.md").read_text("utf-8"))[1], own)
+    x, even = own["x"][:40], torch.full((40,), 1 / 40)
+    sets = {
+        "The sample": (x, even),
+        "stein_thin": (own["chosen"], even),
+        "stein_weights": (x, own["weights"]),
+        "stein_points": (own["points"], own["masses"]),
+    }
+    across, up = torch.meshgrid(
+        torch.linspace(-2.2, 2.8, 200), torch.linspace(-1.2, 1.3, 99), indexing="xy"
+    )
+    grid = torch.stack([up.cos() * across.cos(), up.cos() * across.sin(), up.sin()], -1)
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    for panel, (title, (y, w)) in zip(figure.subplots(2, 2).flat, sets.items(), strict=True):
+        panel.contourf(across, up, own["p"].log_prob(grid).exp(), 12, cmap="Greys", alpha=0.5)
+        panel.scatter(y[:, 1].atan2(y[:, 0]), y[:, 2].asin(), 900 * w, color=PULL)
+        panel.set_title(f"{title}: {w[y[:, 1] < 0.1].sum():.2f} on the left, where p has 0.80")
+        panel.set(xticks=[], yticks=[], aspect="equal", xlim=(-2.2, 2.8), ylim=(-1.2, 1.3))
+    figure.savefig(DOCS / "images/points.png", dpi=100)
+
+
 if __name__ == "__main__":
     pages = {page.stem: page for page in sorted(DOCS.glob("tutorials/*.md"))}
-    for name in sys.argv[1:] or ["idea", *pages]:
-        draw_idea() if name == "idea" else run_tutorial(pages[name])
+    drawings = {"idea": draw_idea, "points": draw_points}
+    for name in sys.argv[1:] or [*drawings, *pages]:
+        drawings[name]() if name in drawings else run_tutorial(pages[name])

@@ -247,7 +247,7 @@ def main() -> None:
     parser.add_argument("--megapose", type=Path, help="its table of results")
     parser.add_argument("--runs", type=Path, default=Path("runs/meshes"))
     parser.add_argument("--steps", type=int, default=3000, help="of training")
-    parser.add_argument("--ablation-steps", type=int, default=600)
+    parser.add_argument("--ablation-steps", type=int, default=400)
     parser.add_argument("--parts", nargs="+", default=["objects", "ablations"])
     parser.add_argument("--quick", action="store_true", help="only check that it runs")
     options = parser.parse_args()

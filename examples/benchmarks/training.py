@@ -69,7 +69,7 @@ def _keypoints(name: str, quick: bool) -> Task:
 
 
 def _trajectories(count: int, length: int) -> Task:
-    """Key points of bodies that turn by about a degree a frame. The test is each one's last third."""
+    """Key points of bodies that turn by a degree a frame. The test is each one's last third."""
     generator = torch.Generator().manual_seed(1)
     body, rate = torch.randn(8, 3, generator=generator), torch.randn(count, 3, generator=generator)
     path = [tk.SO(3).random(count, 3, 3, generator=generator).as_subclass(Tensor)]

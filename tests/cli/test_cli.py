@@ -40,7 +40,7 @@ def fit(name, *options):
     return [f"--config={run}/config.yaml", f"--ckpt_path={run}/checkpoints/best.ckpt"]
 
 
-@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "solids", "se3"])
+@pytest.mark.parametrize("name", ["keypoints", "depth", "symmetric", "solids", "symsol", "se3"])
 @pytest.mark.sampled(5)
 def test_each_config_fits_validates_and_tests(name, capsys):
     saved = fit(name, *SMALL, "--trainer.max_epochs=1")

@@ -35,7 +35,7 @@ full. What is listed here keeps working in later releases, and anything else may
 # Hooks of the frameworks, and methods that only the library itself calls.
 HIDDEN = re.compile(
     "_.*|on_.*|.*_step|.*_dataloader|extra_repr|configure_.*|[gs]et_extra_state|write_on_.*|"
-    "advance|chain_dtype|per_point|values|measure|accumulate|required_mode|curvature|rows|if_known|has_one_mode|sampled_exactly|of_density|deficit.*|log_peak_volume|"
+    "advance|chain_dtype|searches|per_point|values|measure|accumulate|required_mode|curvature|rows|if_known|has_one_mode|sampled_exactly|of_density|deficit.*|log_peak_volume|"
     "label_(loss|stencil|constants)|(generic|location)_loss|(factored|weighted|chart)_terms|"
     "(entry|default|factor|expand)_weights|(factor|field)_count|neighbours|location_slope|check.*|"
     "fill_missing|shuffle_modes|higher_derivatives|dynamics|rotation_size|congruence_root|"

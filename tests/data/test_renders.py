@@ -78,6 +78,12 @@ def test_a_texture_lies_the_right_way_up_and_is_missed_by_name(kind, tmp_path):
         assert not read_surface(tmp_path / path, colour=False).is_coloured
 
 
+def test_a_texture_is_found_where_lines_end_in_a_bare_return(tmp_path):
+    path = tmp_path / textured("BOP's ply")
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))
+    assert_close(quarters_of(path), torch.tensor(QUARTERS) / 255, atol=0.02, rtol=0)
+
+
 @pytest.mark.parametrize("suffix", ["ply", "obj", "glb", "stl", "off"])
 def test_parts_keep_their_places_and_colours(suffix, tmp_path):
     parts = [trimesh.creation.box((1, 2, 0.01)).apply_translation((x, 0, 0)) for x in (-0.5, 0.5)]

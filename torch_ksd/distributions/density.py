@@ -123,7 +123,7 @@ class Density(Questions, Movable):
         check_modes(k, separation)
         if self.searches or (self._log_prob is not None and self._mode is None):
             found = self._search.modes(k, separation)
-            return Modes._make(self.unflattened(part).to(self.dtype) for part in found)
+            return Modes._make(self.unflattened(part).to(self.device, self.dtype) for part in found)
         if is_built_in(self.unnormalized_log_prob) and not (self.has_one_mode or self._log_prob):
             raise NotImplementedError(f"{self!r} may have several modes, and cannot list them")
         with full_precision(self.device):

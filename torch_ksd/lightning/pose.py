@@ -246,7 +246,8 @@ class PoseModule(RestorableModule):
             if self.trainer.sanity_checking:  # which comes before any training
                 warnings.filterwarnings("ignore", "the MixtureHead's own weights")
             density = self.loss.density(output, object_id) if len(metrics) > 0 else None
-        if density is not None and density.if_known("mode") is not None:
+        # A search for modes would take seconds a batch.
+        if density is not None and not density.searches and density.if_known("mode") is not None:
             equivalents = batch.get("equivalents") if isinstance(batch, Mapping) else None
             equivalents = target if self.loss.on_sets else equivalents
             if equivalents is not None:

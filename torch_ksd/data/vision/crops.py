@@ -13,7 +13,7 @@ from torch_ksd.data.vision.camera import rays_through
 from torch_ksd.geometry import hat, make_pose, split_pose
 
 
-def _looking_along(rays: Tensor) -> Tensor:
+def looking_along(rays: Tensor) -> Tensor:
     """The least rotations `(..., 3, 3)` that take the z axis to `rays` with z > 0."""
     x, y, z = normalize(rays, dim=-1).unbind(-1)
     cross = hat(torch.stack([-y, x, 0 * z], -1))
@@ -25,7 +25,7 @@ def cameras_around(box: Tensor, K: Tensor, padding: float) -> tuple[Tensor, Tens
     corners = [[0.5, 0.5], [0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]  # the middle first
     shares = torch.tensor(corners, dtype=box.dtype, device=box.device)
     rays = rays_through(box[..., None, :2] - 0.5 + shares * box[..., None, 2:], K)
-    rotation = _looking_along(rays[..., 0, :])
+    rotation = looking_along(rays[..., 0, :])
     seen = rays @ rotation
     return rotation, 1 / (padding * (seen[..., :2] / seen[..., 2:]).abs().amax([-2, -1]))
 
@@ -90,7 +90,7 @@ class Crop(NamedTuple):
 
     def moved(self, turn: Tensor, zoom: Tensor, shift: Tensor) -> "Crop":
         """After a `turn` `(..., 3, 3)`, a `zoom`, and a `shift` `(..., 2)` in half-widths."""
-        aside = _looking_along(torch.cat([shift, self.focal.unsqueeze(-1)], -1))
+        aside = looking_along(torch.cat([shift, self.focal.unsqueeze(-1)], -1))
         return self._replace(rotation=self.rotation @ aside @ turn, focal=self.focal * zoom)
 
     def _shrinking(self) -> Tensor:

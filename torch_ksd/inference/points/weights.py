@@ -12,7 +12,9 @@ from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import sample_size
 
 MOST_POINTS = 2048  # the solver's time grows with the cube, and is then some seconds
-_RIDGE = 1e-6  # of the diagonal, which shares weight among points that the kernel sees as one
+# Shares of the diagonal that are added to it. The default kernel is so wide that with less, a few
+# points would take all the weight. One that the caller named gets only what the solver needs.
+_RIDGE, _LEAST_RIDGE = 1e-3, 1e-6
 _FIRMNESS = 1e3  # of the modes' masses against the KSD, so that they are met to about 1e-6
 
 
@@ -51,11 +53,11 @@ def stein_weights(
     strips = torch.arange(n, device=x.device).expand(len(labels), -1).split(128, 1)
     grams = symmetric(torch.cat([rows(strip) for strip in strips], 1))
     items = zip(grams.cpu(), labels.cpu(), masses.cpu(), strict=True)
-    weights = [_solved(*item) for item in tracked([*items], "Weights")]
+    weights = [_solved(*item, _RIDGE if kernel is None else _LEAST_RIDGE) for item in tracked([*items], "Weights")]
     return result.apply(torch.stack(weights).to(x.device))
 
 
-def _solved(gram: Tensor, labels: Tensor, masses: Tensor) -> Tensor:
+def _solved(gram: Tensor, labels: Tensor, masses: Tensor, ridge: float) -> Tensor:
     """By non-negative least squares, with further rows that hold each mode to its mass."""
     kept = (labels >= 0) & (masses[labels] > 0)
     gram, modes = gram[kept][:, kept], labels[kept]
@@ -63,7 +65,7 @@ def _solved(gram: Tensor, labels: Tensor, masses: Tensor) -> Tensor:
     # Scaling a mode's block changes little, and keeps a sharp mode from drowning a wide one.
     scale = (safe_divide(members @ gram.diagonal(), members.sum(1))).rsqrt()[modes]
     values, vectors = torch.linalg.eigh(scale * gram * scale.unsqueeze(1))
-    root = (vectors * (values.clamp_min(0) + _RIDGE).sqrt()).T
+    root = (vectors * (values.clamp_min(0) + ridge).sqrt()).T
     target = torch.cat([torch.zeros_like(values), _FIRMNESS * masses])
     found = nnls(
         torch.cat([root, _FIRMNESS * members]).numpy(), target.numpy(), maxiter=50 * len(modes)

@@ -7,18 +7,16 @@ estimate, where depth is one axis, in a unit that grows with the distance as the
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from torch_ksd._utils import constant, identity_like
-from torch_ksd.geometry import hat, make_pose, split_pose
+from torch_ksd.data.vision.crops import looking_along
+from torch_ksd.geometry import make_pose, split_pose
 
 
 def ray_frames(t: Tensor) -> Tensor:
     """The least rotations that take the z axis to the line along each `t`, either way."""
-    ray = normalize(t + 1e-12 * identity_like(t)[2], dim=-1)
-    x, y, z = torch.where(ray[..., 2:] < 0, -ray, ray).unbind(-1)
-    cross = hat(torch.stack([-y, x, 0 * z], -1))
-    return identity_like(t) + cross + cross @ cross / (1 + z[..., None, None])
+    return looking_along(torch.where(t[..., 2:] < 0, -t, t) + 1e-12 * identity_like(t)[2])
 
 
 class Description(nn.Module):

@@ -82,7 +82,7 @@ def _materials(libraries: list[Path]) -> tuple[dict, dict]:
 
 def ply_paint(raw: bytes, path: Path, found: Polygons) -> Paint:
     """BOP gives each vertex a place in one texture, and MeshLab each corner in any of several."""
-    header = raw[: raw.lower().find(b"end_header")].decode("utf-8", "replace")
+    header = raw[: raw.lower().find(b"end_header")].decode("utf-8", "replace").replace("\r", "\n")
     names = re.findall(r"(?im)^comment\s+TextureFile\s+(.*\S)", header)
     content, count = ply_content(raw, path)[1], len(found.corners)
     points, faces = content["vertex"], content.get("face", {})
