@@ -400,7 +400,7 @@ class Tempered(Estimated):
         self.temperature = given.expand(p.batch_shape)
 
     mode = property(lambda self: self.p.mode)
-    searches = property(lambda self: self.p.searches)  # type: ignore[assignment]
+    searches = property(lambda self: self.p.searches)
     lists_modes = property(lambda self: self.p.lists_modes)
     chain_dtype = property(lambda self: self.p.chain_dtype)
 

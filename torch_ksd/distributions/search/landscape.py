@@ -24,7 +24,8 @@ class Landscape:
     def __init__(self, p: Target, batch: torch.Size, example: Tensor) -> None:
         self.p, self.fields, self.batch = p, p.fields, batch
         self.point = example.shape[example.dim() - p.fields.point_ndim :]
-        self.example = example.reshape(-1, *self.point)[0].double()
+        self.example = example[(0,) * (example.dim() - len(self.point))].double()
+        self.dtype = torch.promote_types(p.chain_dtype, example.dtype)  # in which p is evaluated
         count = self.fields.field_count(self.example)
         self.bounded = (~self.fields.unbounded(self.example)).expand(count).double()
 
@@ -33,7 +34,7 @@ class Landscape:
         return int(torch.linalg.matrix_rank(self.fields.embedded_fields(self.example), rtol=1e-9))
 
     def _given(self, x: Tensor) -> Tensor:
-        return x.reshape(*self.batch, -1, *self.point).to(self.p.chain_dtype)
+        return x.reshape(*self.batch, -1, *self.point).to(self.dtype)
 
     def heights(self, x: Tensor) -> Tensor:
         """log p at points `(B, ..., *point)`, where NaN counts as outside the support."""

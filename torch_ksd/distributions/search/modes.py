@@ -27,7 +27,7 @@ class Search:
             torch.default_generator.manual_seed(0)  # so that the same density has the same modes
             x = p.fields.manifold.random(_STARTS, *p.point_shape, dtype=torch.float64)
             x = x.as_subclass(Tensor).to(p.device).expand(p.batch_shape.numel(), *x.shape)
-            land = Landscape(p, p.batch_shape, x)
+            land = Landscape(p, p.batch_shape, x[0, 0].to(p.chain_dtype))
             self.basins = find_basins(land, pick(x, land.heights(x).topk(_KEPT).indices))
             self.draws, self.weights = weighted_draws(self.basins)
 

@@ -65,7 +65,7 @@ def candidates(
     x, gradient, ones = (part.detach().double() for part in given.flattened())
     fields, labels, masses = p.fields, torch.zeros_like(ones, dtype=torch.long), ones[:, :1]
     if correct_modes or kernel is None:
-        basins = find_basins(Landscape(p, result.batch_shape, x), x)
+        basins = find_basins(Landscape(p, result.batch_shape, given.x), x)
         modes = basins.of(x)
         held = torch.zeros_like(basins.real, dtype=torch.float64).scatter(1, modes, 1.0)
         modes = modes.where(basins.typical(x, modes), -1)

@@ -63,7 +63,7 @@ def stein_points(
     given = read_sample(p, initial.detach(), None)
     result, x = ResultFormat(given.weights.shape[:-1], given.x.dtype), given.flattened().x.double()
     with full_precision(x):
-        land = Landscape(p, result.batch_shape, x)
+        land = Landscape(p, result.batch_shape, given.x)
         basins = find_basins(land, x)
         if n != count:
             x = pick(x, stein_thin(p, initial, count).view(-1, count))

@@ -11,7 +11,7 @@ from torch_ksd.inference.points.candidates import candidates
 from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import sample_size
 
-MOST_POINTS = 2048  # the solver's time grows with the cube, and is then some seconds
+MOST_POINTS = 2048  # the solver's time grows with the cube, and is then a quarter of a minute
 # Shares of the diagonal that are added to it. The default kernel is so wide that with less, a few
 # points would take all the weight. One that the caller named gets only what the solver needs.
 _RIDGE, _LEAST_RIDGE = 1e-3, 1e-6
@@ -53,7 +53,10 @@ def stein_weights(
     strips = torch.arange(n, device=x.device).expand(len(labels), -1).split(128, 1)
     grams = symmetric(torch.cat([rows(strip) for strip in strips], 1))
     items = zip(grams.cpu(), labels.cpu(), masses.cpu(), strict=True)
-    weights = [_solved(*item, _RIDGE if kernel is None else _LEAST_RIDGE) for item in tracked([*items], "Weights")]
+    weights = [
+        _solved(*item, _RIDGE if kernel is None else _LEAST_RIDGE)
+        for item in tracked([*items], "Weights")
+    ]
     return result.apply(torch.stack(weights).to(x.device))
 
 

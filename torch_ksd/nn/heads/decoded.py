@@ -106,7 +106,7 @@ class Decoded(Estimated):
     exactly_normalised = property(lambda self: self.flat.exactly_normalised)
     sampled_exactly = property(lambda self: self.flat.sampled_exactly)
     has_one_mode = property(lambda self: self.flat.has_one_mode)
-    searches = property(lambda self: self.flat.searches)  # type: ignore[assignment]
+    searches = property(lambda self: self.flat.searches)
     lists_modes = property(lambda self: self.flat.lists_modes)
 
     @property

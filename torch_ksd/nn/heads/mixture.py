@@ -76,6 +76,7 @@ class MixtureHead(Head):
         self.components, self.rank = components, rank
         self.nearest = min(4, components)  # anchors that learn; a fifth would get 1.5% of a label
         self.scored = min(7, components)  # in the value; the rest add under 0.1 nats once trained
+        self.free_share = 0.8  # of one mode, which leaves it the heaviest even on a strange input
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -87,7 +88,6 @@ class MixtureHead(Head):
         shape = self.layout.rows, self.components
         self.table = GivenTable(*shape) if self.rank is None else LearntTable(*shape, self.rank)
         self.out_features = self.table.size
-        self.free_share = 0.8  # which leaves it the heaviest, though it slips on a strange input
         # An anchor's own map learns from its labels alone, so it gets those of a wider cell.
         self.sharpness = self.layout.sharpness / (1 if self.rank is None else 2)
 
@@ -96,7 +96,8 @@ class MixtureHead(Head):
         return state | {"learnt": dict(self.table.named_parameters())}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"rank": None} | without(state, "learnt"))
+        # A head that 0.2.0 pickled has no fixed share for the free component, and trains as it did.
+        super().__setstate__({"rank": None, "free_share": 0.0} | without(state, "learnt"))
         with torch.inference_mode(False):
             self._lay_out()
         for name, parameter in state.get("learnt", {}).items():
@@ -208,7 +209,8 @@ class MixtureHead(Head):
         # Anchors know only the poses that training showed near them, and can learn those by heart.
         # So where they agree on one mode, the free component takes a fixed share of the labels that
         # it explains to within five nats. The anchors' weights describe the labels that are left.
-        one_mode, lead = (5 * agreement - 2).clamp(0, 1), free - anchored
+        most = 1.0 if self.free_share > 0 else 0.0
+        one_mode, lead = (5 * agreement - 2).clamp(0, most), free - anchored
         near = (lead + 5).sigmoid()
         taken = (lead + odds).sigmoid().lerp(self.free_share * near, one_mode)
         left = (taken.clamp_max(self.free_share) - 1).unsqueeze(2) * shares
@@ -217,7 +219,8 @@ class MixtureHead(Head):
 
         # Only the side that makes the prediction should shape the backbone. But with a declared
         # symmetry the free component picks the labels' copies, so it must learn first.
-        own = torch.ones_like(odds) if options.symmetric else (agreement / 0.6).clamp_max(1) ** 3
+        own = (agreement / 0.6).clamp_max(1) ** 3 * ((1 + most) / 2)
+        own = torch.ones_like(own) if options.symmetric else own
         others = shares * (1 - 0.95 * one_mode).unsqueeze(2)
         factors = torch.cat([own.unsqueeze(2).expand(-1, labels, -1), others], 2)
         pieces = pieces + (factors * losses).sum(2)

@@ -26,7 +26,7 @@ class GivenTable(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         """The whole table, `(B, rows, columns)`."""
-        return input.unflatten(1, [self.rows, self.columns])
+        return input[:, : self.size].unflatten(1, [self.rows, self.columns])
 
     def free(self, input: Tensor) -> Tensor:
         """Its first column, `(B, rows)`."""
@@ -61,7 +61,7 @@ class LearntTable(nn.Module):
 
     def forward(self, input: Tensor) -> Tensor:
         self._watch(input, self.patience)
-        free, first, second = input.split(self.sizes, 1)
+        free, first, second = input[:, : self.size].split(self.sizes, 1)
         weights, components = self.weights.to(input), self.components.to(input)
         if not input.requires_grad:
             weights, components = weights.detach(), components.detach()
