@@ -159,9 +159,8 @@ class MixtureHead(Head):
 
     def guide(self, input: Tensor) -> Tensor:
         """The free component's centre, so that it learns a symmetric object as one head would."""
-        return self.space.points(
-            self.layout.read_first(self.table.free(input).unsqueeze(2), None)[0][:, 0]
-        )
+        centres, _ = self.layout.read_first(self.table.free(input).unsqueeze(2), None)
+        return self.space.points(centres[:, 0])
 
     def label_loss(self, input: Tensor, target: Tensor, options: LabelOptions) -> Tensor:
         """The loss `(B,)` of labels `(B, *point)`, or `(B, m)` of sets `(B, m, *point)`.
