@@ -134,7 +134,9 @@ def main() -> None:
         runs.append([float(run["Log-likelihood"]) for run in own])
         cells = [span((run[column] for run in own if column in run), 4) for column in columns]
         row(name, *cells, rendering, *(peer and span([peer], 4) for peer in peers))
-    table("Mean log-likelihood, for each seed")(span(torch.tensor(runs).mean(0), 4))
+    table("Solids", "Mean log-likelihood, over the seeds")(
+        len(runs), span(torch.tensor(runs).mean(0), 4)
+    )
 
 
 if __name__ == "__main__":

@@ -230,6 +230,7 @@ def test_the_stiefel_distance_agrees_with_the_metric_nearby(canonical):
     assert_close(squared, manifold.inner(x, u, u), rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_horizontal_draws_keep_the_subspace_and_never_turn_within_it():
     mean, generator = frame(5, 2), torch.Generator()
     x = tk.sample_horizontal_stiefel(mean, 0.3, 50, generator.manual_seed(0))

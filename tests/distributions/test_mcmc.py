@@ -59,6 +59,7 @@ def test_tempering_weighs_separated_modes_and_the_diagnostics_see_them():
         opaque(p).sample(10)
 
 
+@pytest.mark.slow
 def test_the_modular_term_makes_draws_and_scores_right_on_ax_plus_b():
     # With respect to the left Haar measure da db/a², log a and b are standard normal.
     def log_prob(x):

@@ -137,6 +137,7 @@ def test_grouping_in_blocks_gives_what_one_leader_after_another_gives():
     assert modes.masses.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_trained_ring_comes_out_as_arcs_that_its_draws_bear_out(tmp_path):
     criterion = criterion_on("rotations", 64)
     output = fit(criterion, bottle(2000, torch.zeros(3).double())[:, :3, :3])

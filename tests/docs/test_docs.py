@@ -87,6 +87,7 @@ def test_the_changelog_begins_with_this_version():
     )
 
 
+@pytest.mark.slow
 def test_the_plain_loop_learns(monkeypatch, capsys):
     run_script("plain_loop.py", monkeypatch)
     assert float(re.search(r"median error (\S+)", capsys.readouterr().out)[1]) < 10

@@ -211,6 +211,7 @@ def test_the_parametric_bootstrap_holds_its_level_and_takes_a_module():
     assert tk.composite_test(Energy(), x, manifold=tk.SO(3), resamples=3).pvalue == 0.25
 
 
+@pytest.mark.slow
 def test_a_mixture_passes_with_enough_components_and_fails_with_fewer():
     parts = [tk.VonMisesFisher(12 * mean) for mean in diag(1, 1, 1)]
     test = partial(tk.composite_test, tk.VonMisesFisher, components=2, resamples=99)

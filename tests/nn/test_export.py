@@ -159,6 +159,7 @@ def test_the_predictor_takes_several_batch_axes_and_names_a_bad_output():
         predictor(output)
 
 
+@pytest.mark.slow
 def test_an_example_may_skip_an_argument(tmp_path):
     loss = tk.KSDLoss(symmetry=OBJECTS)
     arguments = torch.randn(3, 9), rotations(3).float(), None, torch.arange(3)
