@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch_ksd._compat.old_paths import keep_old_paths as _keep_old_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _SUBPACKAGES = ("data", "lightning", "metrics", "networks", "plots")
 

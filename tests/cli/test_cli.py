@@ -115,7 +115,10 @@ def test_the_demo_reports_draws_and_exports_without_overwriting(tmp_path, capsys
     assert "3/3" in printed.err
     folder = tmp_path / "torch-ksd-demo-2"
     assert "24 poses found" in printed.out
-    assert all(imread(folder / name).std() > 0.05 for name in ("poses.png", "modes.png"))
+    assert all(
+        imread(folder / name).std() > 0.05 for name in ("poses.png", "modes.png", "fused.png")
+    )
+    assert "the product of both" in printed.out
     images = torch.rand(2, 1, 24, 24)
     expected = PoseModule.load_from_checkpoint(folder / "model.ckpt").predictor()(images)
     assert_close(torch.jit.load(folder / "model.pt")(images), expected)

@@ -6,6 +6,7 @@ from torch_ksd._utils import quiet  # first, so that geoopt is imported silently
 # What the other wings use.
 from torch_ksd._utils.checks import (
     check_choice,
+    check_count,
     check_finite,
     check_weights,
     first_failure,

@@ -35,6 +35,12 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise ValueError(f"{name} must be one of {choices}, got {value!r}")
 
 
+def check_count(name: str, value: object) -> None:
+    """Refuse anything but a positive integer."""
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
+
+
 def rounding_tolerance() -> float:
     """How far off its manifold a point may be. A function, as TorchScript cannot read globals.
 

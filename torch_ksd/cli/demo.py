@@ -1,4 +1,4 @@
-"""`torch-ksd demo`: learn the pose of a chair and the 24 poses of a cube, and draw them."""
+"""`torch-ksd demo`: learn a chair's pose and a cube's 24 poses, and fuse two views of it."""
 
 import logging
 import warnings
@@ -8,20 +8,24 @@ from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
+from matplotlib.figure import Figure
 from pytorch_lightning.callbacks import LambdaCallback
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
 from torch_ksd._utils import written_whole
+from torch_ksd.data import solid_symmetry
+from torch_ksd.distributions import fuse
 from torch_ksd.lightning.callbacks import Threads
 from torch_ksd.lightning.datamodules import DepthDataModule, InMemoryDataModule, SolidsDataModule
 from torch_ksd.lightning.pose import PoseModule
+from torch_ksd.metrics import angular_error
 from torch_ksd.nn.heads.mixture import MixtureHead
 from torch_ksd.nn.loss import KSDLoss
 from torch_ksd.nn.networks import ConvNet
 from torch_ksd.plots import plot_modes, plot_poses
 
-_PANELS, _MAPS = 12, 2
+_PANELS, _MAPS, _SCENES = 12, 2, 32
 
 
 def _unused_folder() -> Path:
@@ -58,8 +62,12 @@ def _draw(
 ) -> None:
     """Save a `plot` of the first test `items`, against any equivalents of their labels."""
     images, *_, truth = (column[:items] for column in data.tensors("test"))
+    _save(plot(module.loss.density(module(images)), truth, images), path)
+
+
+def _save(figure: Figure, path: Path) -> None:
     with written_whole(path) as draft:
-        plot(module.loss.density(module(images)), truth, images).savefig(draft, dpi=100)
+        figure.savefig(draft, dpi=100)
     print(f"Picture:     {path}")
 
 
@@ -84,13 +92,32 @@ def _cube(steps: int, folder: Path) -> None:
     print("\nRendering a cube, each picture of which fits 24 poses. One is given ...", flush=True)
     data = SolidsDataModule("cube", train_size=min(30_000, 128 * steps), test_size=500)
     head = MixtureHead(128)
-    module = PoseModule(ConvNet(out_features=head.table.size), KSDLoss(head))
+    module = PoseModule(ConvNet(out_features=head.out_features), KSDLoss(head))
     result = _train(module, data, steps)[1]
     print(
         f"On 500 new images, with no symmetry declared: {result['test_recall']:.0%} of the 24 "
         f"poses found; median error {result['test_median_error']:.1f} degrees"
     )
     _draw(plot_modes, module, data, _MAPS, folder / "modes.png")
+    _two_views(module, data, folder / "fused.png")
+
+
+@torch.no_grad()
+def _two_views(module: PoseModule, data: InMemoryDataModule, path: Path) -> None:
+    """Any two pictures show one scene, if the second camera is put where their labels imply."""
+    images, labels = (column[: 2 * _SCENES] for column in data.tensors("test")[:2])
+    p, (truth, other) = module.loss.density(module(images)), labels.chunk(2)
+    views = [p[:_SCENES], p[_SCENES:].transform(truth @ other.mT)]
+    fused = fuse(views)
+    one, both = (angular_error(q, truth, solid_symmetry("cube")).mean() for q in (views[0], fused))
+    print(
+        f"\nIn {_SCENES} scenes with two cameras: mean error {one:.1f} degrees from one view, "
+        f"and {both:.1f} from the product of both"
+    )
+    shown = [view[:_MAPS] for view in views]
+    _save(
+        plot_modes(fused[:_MAPS], truth[:_MAPS], symmetry=solid_symmetry("cube"), views=shown), path
+    )
 
 
 def run_demo(max_steps: int, output: Path | None) -> None:

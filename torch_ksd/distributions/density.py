@@ -60,6 +60,10 @@ class Density(Questions, Movable):
     A batch of densities takes one point each, `(*batch_shape, *point)`, or samples
     `(..., *batch_shape, n, *point)`. It is indexed like a tensor of the shape `batch_shape`, and
     joined by `cat` and `stack`. Build a density again when its parameters change.
+
+    Attributes:
+        batch_shape: The shape of the batch, which is empty for one density.
+        point_shape: That of one point, or None if nothing tells it.
     """
 
     unimodal = False  # whether chains may start at the mode

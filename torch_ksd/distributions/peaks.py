@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import check_finite, eigh, pick
+from torch_ksd._utils import check_count, check_finite, eigh, pick
 from torch_ksd.geometry import KillingFields, part_distances, rounding_of
 
 
@@ -25,8 +25,7 @@ class Modes(NamedTuple):
 
 
 def check_modes(k: int, separation: float) -> None:
-    if isinstance(k, bool) or not isinstance(k, int) or k < 1:
-        raise ValueError(f"k must be a whole number of modes, at least 1; got {k!r}")
+    check_count("k", k)
     if not 0 < separation <= 180:
         raise ValueError(f"separation is in degrees, above 0 and up to 180; got {separation}")
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize
 
-from torch_ksd._utils import check_choice, require_tensors
+from torch_ksd._utils import check_choice, check_count, require_tensors
 from torch_ksd.data.tasks.convex import Solid, trace_frustum
 from torch_ksd.data.tasks.solids import named_solid
 from torch_ksd.geometry import SO, killing_fields
@@ -57,8 +57,7 @@ def symsol_images(name: str, rotations: Tensor, size: int = 32) -> Tensor:
     """
     solid = _solid(name)
     require_tensors(rotations=rotations)
-    if isinstance(size, bool) or not isinstance(size, int) or size < 1:
-        raise ValueError(f"size must be a whole number of pixels, at least 1; got {size!r}")
+    check_count("size", size)
     checked = killing_fields(SO(3)).checked(rotations.detach(), "rotations")
     each = math.ceil(_LEAST_RAYS / size)
     side = each * size

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import full_precision, pad_right, pick, tracked
+from torch_ksd._utils import check_count, full_precision, pad_right, pick, tracked
 from torch_ksd.distributions import Basins, Density, Landscape, find_basins
 from torch_ksd.geometry import widths
 from torch_ksd.inference.points.candidates import mode_view
-from torch_ksd.inference.points.thinning import check_count, stein_thin
+from torch_ksd.inference.points.thinning import stein_thin
 from torch_ksd.inference.points.weights import check_size, stein_weights
 from torch_ksd.stein.sample import ResultFormat, read_sample, sample_size
 
@@ -54,7 +54,7 @@ def stein_points(
         max_steps: After which the particles are returned as they are, with a warning.
         generator: The source of random numbers; by default torch's global one.
     """
-    check_count(count)
+    check_count("count", count)
     check_size(count, "stein_points")
     if not isinstance(p, Density):
         raise TypeError(f"p must be a Density, got {type(p).__name__}: use Density(manifold, p)")
@@ -92,7 +92,7 @@ def _descend(
     noise = torch.randn(axes.shape[:3], generator=generator, device=x.device).to(x)
     x = fields.flow(x, 0.05 * (noise.unsqueeze(2) @ axes)[:, :, 0])  # or copies would never part
     last, gains = torch.zeros_like(noise), torch.full_like(noise[..., :1], 0.5)
-    converged = torch.zeros_like(basins.real[:, 0])
+    converged, heights = torch.zeros_like(basins.real[:, 0]), land.heights(x)
     for step in tracked(range(max_steps), "Particles"):
         modes = basins.of(x)
         stretch, axes = pick(stretches, modes), pick(basins.axes, modes)
@@ -113,7 +113,9 @@ def _descend(
         moves = land.limited(((gains * pull).unsqueeze(2) @ axes)[:, :, 0], 0.5)
         moved = fields.flow(x, moves)
         # A fall of many nats at once is an overshoot, or a step out of the support.
-        fell = land.heights(moved) < land.heights(x) - 2 - land.dimension
+        reached = land.heights(moved)
+        fell = reached < heights - 2 - land.dimension
         gains = gains.where(~fell.unsqueeze(2), gains / 4)
-        x = x.where(pad_right(fell | converged.unsqueeze(1), x.dim()), moved)
+        stay = fell | converged.unsqueeze(1)
+        x, heights = x.where(pad_right(stay, x.dim()), moved), heights.where(stay, reached)
     return x, converged

@@ -21,8 +21,8 @@ class Rows:
 
     def __call__(self, index: Tensor) -> Tensor:
         """The rows `(B, k, n)` of the points `index` `(B, k)`."""
-        u, *coefficients = self.terms(index)
-        return combine((u, *coefficients), self.kernel.profile(u.clamp_min_(0)))  # type: ignore[arg-type]
+        terms = self.terms(index)
+        return combine(terms, self.kernel.profile(terms[0].clamp_min_(0)))
 
 
 class FactoredRows(Rows):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import full_precision, tracked
+from torch_ksd._utils import check_count, full_precision, tracked
 from torch_ksd.distributions import Density
 from torch_ksd.geometry import widths
 from torch_ksd.inference.points.candidates import candidates
@@ -13,11 +13,6 @@ from torch_ksd.stein.kernels import Kernel
 from torch_ksd.stein.sample import sample_size
 
 _SWEEPS = 2  # in which each pick is made again, given all the others. A third gains little.
-
-
-def check_count(count: int) -> None:
-    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
-        raise ValueError(f"count must be a whole number of points, at least 1; got {count!r}")
 
 
 @torch.no_grad()
@@ -43,7 +38,7 @@ def stein_thin(
         correct_modes: Whether to use the density's values too. They give far-apart modes their
             right shares, and leave out points where there is no mass. A score sees neither.
     """
-    check_count(count)
+    check_count("count", count)
     sample_size(p, x)
     with full_precision(x):
         rows, labels, masses, result = candidates(p, x, kernel, correct_modes, widths.THINNING)

@@ -36,6 +36,9 @@ class Head(Decoder):
 
     Args:
         manifold: The space of the labels.
+
+    Attributes:
+        out_features: The number of outputs for each item, or None if it is not fixed.
     """
 
     averages_sets = False  # whether a set's loss is the mean of `label_loss`, not its V-statistic

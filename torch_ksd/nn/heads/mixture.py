@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from torch_ksd._utils import (
+    check_count,
     check_finite,
     constant,
     flatten_batch,
@@ -69,9 +70,8 @@ class MixtureHead(Head):
         manifold: geoopt.Manifold | None = None,
         rank: int | None = None,
     ) -> None:
-        for name, value in (("components", components), ("rank", 1 if rank is None else rank)):
-            if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
+        check_count("components", components)
+        check_count("rank", 1 if rank is None else rank)
         super().__init__(SO(3) if manifold is None else manifold)
         self.components, self.rank = components, rank
         self.nearest = min(4, components)  # anchors that learn; a fifth would get 1.5% of a label
@@ -208,20 +208,19 @@ class MixtureHead(Head):
         # Anchors know only the poses that training showed near them, and can learn those by heart.
         # So where they agree on one mode, the free component takes a fixed share of the labels that
         # it explains to within five nats. The anchors' weights describe the labels that are left.
-        most = 1.0 if self.free_share > 0 else 0.0
-        one_mode, lead = (5 * agreement - 2).clamp(0, most), free - anchored
+        one_mode = (5 * agreement - 2).clamp(0, 1.0 if self.free_share > 0 else 0.0)
+        lead = free - anchored
         near = (lead + 5).sigmoid()
         taken = (lead + odds).sigmoid().lerp(self.free_share * near, one_mode)
         left = (taken.clamp_max(self.free_share) - 1).unsqueeze(2) * shares
         pieces = (pad(left, [0, self.scored - self.nearest]) * log_weights).sum(2)
         pieces = pieces.addcmul(gate, odds.sigmoid() - taken)
 
-        # Only the side that makes the prediction should shape the backbone. But with a declared
-        # symmetry the free component picks the labels' copies, so it must learn first.
-        own = (agreement / 0.6).clamp_max(1) ** 3 * ((1 + most) / 2)
+        # Where there are several modes the free component would only disturb the backbone. But with
+        # a declared symmetry it picks the labels' copies, so it must learn first.
+        own = (agreement / 0.6).clamp_max(1) ** 3 / 2
         own = torch.ones_like(own) if options.symmetric else own
-        others = shares * (1 - 0.95 * one_mode).unsqueeze(2)
-        factors = torch.cat([own.unsqueeze(2).expand(-1, labels, -1), others], 2)
+        factors = torch.cat([own.unsqueeze(2).expand(-1, labels, -1), shares], 2)
         pieces = pieces + (factors * losses).sum(2)
         pull = self._pull(raw.detach()[:, 0], x.flatten(0, 1), (one_mode * near).view(-1, 1))
         pulled = raw.flatten(1)[:, : pull.shape[1]].clamp(-1e6, 1e6) * pull
@@ -232,13 +231,14 @@ class MixtureHead(Head):
 
         The density depends only on their direction. But a network whose outputs stay small keeps
         the bumps of its random start wherever there were no labels, and these outgrow them. The
-        pull grows with the predicted precision, up to `bounded_root`'s ceiling. Divided by 48, it
-        turns the centre about as hard as the likelihood would.
+        pull grows with the predicted precision, and divided by 48 it turns the centre about as hard
+        as the likelihood would. It stops growing at a spread of 3°, so that it leaves a sharper
+        prediction to the likelihood.
         """
         start = constant(self.layout.embedded, x)[0]
         entries, log_precision = raw[:, : len(start) + 1].clamp(-1e6, 1e6).split(len(start), 1)
         errors = (entries + start) / 16 - self.space.embed(x)
-        return errors * (weights * log_precision.clamp_max(13).exp() / 48)
+        return errors * (weights * log_precision.clamp_max(6).exp() / 48)
 
     def _terms(
         self, raw: Tensor, chosen: Tensor, x: Tensor, options: LabelOptions, axis: Tensor | None
