@@ -51,6 +51,15 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path):
         assert (page.parent / link).exists()
 
 
+def test_the_readme_and_the_manual_stay_short_and_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    pages = {p for p in (ROOT / "docs").rglob("*.md") if "_build" not in p.parts}
+    assert len(readme.split()) <= 650
+    assert sum(len(p.read_text("utf-8").split()) for p in pages if p.name != "api.md") <= 24_000
+    unlisted = {p.stem for p in pages if f"]({p.relative_to(ROOT).as_posix()})" not in readme}
+    assert unlisted == {"index", "changelog", "contributing"}  # which only the site needs
+
+
 def public_objects():
     modules = [importlib.import_module(f"torch_ksd{suffix}") for suffix in MODULES]
     return [getattr(module, name) for module in modules for name in module.__all__]

@@ -89,7 +89,8 @@ class _DensityMetric(MeanPoseMetric):
 class Coverage(_DensityMetric, LevelsMetric):
     """The share of labels inside the highest-density region of each level; ideally, the level.
 
-    A symmetric object's label is covered when one of its copies is.
+    A symmetric object's label is covered when one of its copies is. The regions come from
+    quadrature for matrix Fisher rotations, and otherwise from 256 draws for each item.
 
     >>> predicted = tk.MatrixFisher(30 * tk.SO(3).random(500, 3, 3))
     >>> bool(0.8 < tk.metrics.Coverage(0.9)(predicted, predicted.sample()) < 1)

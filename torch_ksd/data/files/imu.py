@@ -33,7 +33,9 @@ def read_imu(path: str | Path, moving_only: bool = True) -> Recording:
     0. `moving_only` leaves out the rows at rest, where `movement` is 0.
 
     The table must hold the x, y and z columns of all three sensors: `acc`, `mag` and `gyr`. The
-    result has `inputs` `(n, 15)`, `rotations` `(n, 3, 3)` and `weights` `(n,)`.
+    result has `inputs` `(n, 15)`, `rotations` `(n, 3, 3)` and `weights` `(n,)`. The inputs are the
+    accelerations of the row before, this row and the next, then the magnetic field, then the rates.
+    The quaternion takes the sensor's frame to the world's.
 
     >>> from pathlib import Path
     >>> header = "acc_x,acc_y,acc_z,mag_x,mag_y,mag_z,gyr_x,gyr_y,gyr_z,qw,qx,qy,qz,movement"

@@ -16,9 +16,16 @@ class KillingFields(PointChecks, FastPaths):
     """Vector fields K_1..K_L that span every tangent space and have constant divergence.
 
     They are the directions in which the library differentiates: on SO(3), the turns about a
-    rotation's own three axes. A subclass must define `embed` and `fields`. Everything else has a
-    generic version that it may replace, and falls into three jobs with a file each: the space's
-    `flows.py`, the `checks.py` of its points, and optional `fast_paths.py`.
+    rotation's own three axes. A subclass must define `embed` and `fields`. The rest is optional:
+
+    - `divergence`, if the fields do not keep the measure.
+    - `differentiate` and `stein_terms`, if a closed form is cheaper than a sum over the fields.
+    - `flow`, if it is known exactly. The default is Runge-Kutta.
+    - `logarithm`, `exponential` and `orthonormal`, if geoopt's maps will not do, or the metric is
+      not that of the entries.
+    - `uniform`, with `compact=True`, for `Uniform` and for tempered chains.
+    - `inspect`, `fault`, `shape_problem`, `placeholder` and `embedded_fields`, for better messages
+      and for TorchScript.
 
     Args:
         manifold: The geoopt manifold.

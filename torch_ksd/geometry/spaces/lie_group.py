@@ -32,7 +32,8 @@ class Group(Space):
         """The matrix A `(..., L, L)` for which x · exp(ξ) = exp(A ξ) · x.
 
         In three dimensions ξ is a rotation vector, followed for a pose by a translation in its own
-        unit of length. In any other it has one angle for each plane, as a covariance does.
+        unit of length. In any other it has one angle for each plane i < j, from the axis i towards
+        j, as a covariance does.
         """
         fields, x = built_in_fields(self), self._checked(x, "x")
         eye = identity_like(x)

@@ -47,6 +47,9 @@ class MatrixGroup(Space):
     The basis is orthonormal in the left-invariant metric, and densities are with respect to left
     Haar measure. `expmap` is the group's exponential. There is no `logmap` or `dist`. `random`
     draws exp(Σ z_l E_l) for standard normal z, which is not uniform.
+
+    A point is tested against what follows from the basis: zero patterns, bilinear forms, the
+    determinant and conjugation of the algebra. A matrix could pass those and lie outside the group.
     """
 
     name = "MatrixGroup"
