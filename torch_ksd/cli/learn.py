@@ -37,8 +37,8 @@ def mesh_config(data: dict[str, Any], folder: str, seconds: float) -> dict[str, 
     backbone = _made(
         "networks.PhotoNet",
         in_channels=3 + count * (count > 1),
-        widths=[24, 40, 40, 64],
-        hidden=[192],
+        widths=[32, 64, 64, 128],
+        hidden=[256],
         out_features=27 + 2 * 32,
         smooth=True,
     )

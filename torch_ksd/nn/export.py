@@ -35,8 +35,8 @@ def export_model(module: nn.Module, path: str | Path, example: Example = None) -
 
     The suffix of `path` chooses the format: `.onnx` for a predictor in ONNX, `.pt2` for a
     `torch.export` program, and any other for TorchScript. Each takes any batch size. `example` is a
-    batch of each argument. TorchScript needs it only for a backbone that must be traced. An estimator
-    and an `ErrorModel` make their own. If export fails, `path` is left as it was.
+    batch of each argument. TorchScript needs it only for a backbone that must be traced, and an
+    estimator or an `ErrorModel` makes its own. If export fails, `path` is left as it was.
 
     >>> tk.export_model(tk.Predictor(torch.nn.Linear(17, 9)), "model.pt")
     >>> rotation, covariance = torch.jit.load("model.pt")(torch.randn(2, 17))
