@@ -91,6 +91,19 @@ def test_the_loss_compiles_as_one_graph(case):
         value_and_gradient(compiled, *arguments)
 
 
+def test_a_weighted_loss_traces_with_no_break_in_its_graph():
+    torch.compiler.reset()
+    loss, arguments = tk.KSDLoss(), batch("tuned", 6)
+    assert_close(torch.compile(loss, fullgraph=True, backend="eager")(*arguments), loss(*arguments))
+
+
+@pytest.mark.parametrize("width", [None, 9])
+def test_a_head_whose_class_gives_its_width_can_be_scripted(width):
+    head = type("Wide", (OwnHead,), {"out_features": width})(tk.SO(3))
+    predictor, x = tk.Predictor(torch.nn.Identity(), tk.KSDLoss(head)), torch.randn(3, 9)
+    assert_close(torch.jit.script(predictor)(x), predictor(x))
+
+
 @pytest.mark.parametrize("case", ["tuned", "objects", "so4", "own head"])
 @pytest.mark.sampled(4)
 def test_the_predictor_scripts_exports_and_compiles(case, tmp_path):

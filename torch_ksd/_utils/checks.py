@@ -57,7 +57,7 @@ def holds(ok: Tensor, message: str) -> bool:
     is left out.
     """
     if not torch.jit.is_scripting():
-        if torch.compiler.is_compiling() or must_not_wait():
+        if must_not_wait():
             torch._assert_async(ok.all(), message)
             return True
         batched = torch.func.debug_unwrap(ok)

@@ -60,7 +60,8 @@ def never_waiting() -> Iterator[None]:
 
 
 def must_not_wait() -> bool:
-    return _NEVER_WAIT.get()
+    """A compiled graph never reads a value back, and its compiler cannot read the variable."""
+    return torch.compiler.is_compiling() or _NEVER_WAIT.get()
 
 
 def runs_plainly(*tensors: Tensor) -> bool:

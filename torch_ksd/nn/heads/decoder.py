@@ -45,6 +45,12 @@ class Decoder(nn.Module):
         super().__init__()
         self.fields = killing_fields(manifold)
 
+    def __prepare_scriptable__(self) -> "Decoder":
+        """TorchScript sees an instance's attributes and its properties, but not its class's."""
+        if not isinstance(type(self).out_features, property):
+            self.out_features = self.out_features
+        return self
+
     def adjusted_outputs(self, input: Tensor, reading: Reading) -> tuple[Tensor, float]:
         """Outputs that obey the `reading`, and what of its temperature they could not take."""
         axis, own = reading.axis, input
@@ -115,8 +121,9 @@ class Decoder(nn.Module):
     def item_ndim(self, input: Tensor) -> int:
         """How many of the last axes of `input` belong to one item."""
         width = self.out_features
-        if width is not None and input.shape[-1] == width:
-            if input.dim() == 1 or input.shape[1] != 1:  # which one batch axis could not explain
+        if width is not None:
+            # A second axis of length 1 may be part of an item, as in a call with one batch axis.
+            if input.shape[-1] == width and (input.dim() == 1 or input.shape[1] != 1):
                 return 1
         return input.dim() - 1
 
