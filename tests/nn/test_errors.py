@@ -131,6 +131,46 @@ def test_bad_input_is_refused_by_its_cause(model):
 
 
 @pytest.mark.slow
+def test_one_estimate_has_the_region_that_it_has_in_a_batch(model):
+    estimates, truth, score, ids = simulated(1)
+    one, batch = model.region(estimates[0], score[0], ids[0]), model.region(estimates, score, ids)
+    assert_close(one.size, batch.size[0])
+    assert one.contains(truth[0]).equal(batch.contains(truth)[0])
+    with pytest.raises(TypeError, match=r"write level=0\.9"):
+        model.region(estimates, score, 0.9)
+
+
+@pytest.mark.parametrize(
+    "family", [tk.MixtureHead(4, tk.SE(3)), tk.RotationTranslation, tk.StudentFisher]
+)
+def test_so_has_one_prediction_that_was_moved_inverted_or_symmetrized(family):
+    loss = tk.KSDLoss(family)
+    p = loss.density(torch.randn(40, loss.out_features))
+    x = p.sample()
+    calibrator = tk.Calibrator().fit(p, x)
+    for change in [
+        lambda q: q.transform(x[1], x[2]),
+        lambda q: q.inverse(),
+        lambda q: q.symmetrized("C2"),
+    ]:
+        one, batch = (calibrator.region(change(q), 0.5) for q in (p[0], p[:1]))
+        labels = change(p[0]).sample(20)
+        assert one.contains(labels).equal(batch.contains(labels[None])[0])
+        assert_close(one.size, batch.size[0])
+
+
+def test_the_command_names_each_estimate_as_its_file_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    estimates, truth, *_ = simulated(40)
+    for name, poses in {"found.csv": estimates, "truth.csv": truth}.items():
+        rows = tk.matrix_to_quaternion(poses[:, :3, :3], order="wxyz").tolist()
+        lines = [",".join([f"{i}.png", *map(str, row)]) for i, row in enumerate(rows)]
+        (tmp_path / name).write_text("\n".join(["image,qw,qx,qy,qz", *lines[::-1]]))
+    main(["errors", "found.csv", "--against", "truth.csv", "--out", "a.json"])
+    found = json.loads((tmp_path / "a.json").read_text())["estimates"]
+    assert {row["line"]: row["image"] for row in found} == {41 - i: f"{i}.png" for i in range(40)}
+
+
 def test_the_command_judges_new_estimates_from_a_whole_split(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     estimates, truth, score, objects = simulated(260)

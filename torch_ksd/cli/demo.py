@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from itertools import count
 from pathlib import Path
+from typing import cast
 
 import pytorch_lightning as pl
 import torch
@@ -92,7 +93,7 @@ def _cube(steps: int, folder: Path) -> None:
     print("\nRendering a cube, each picture of which fits 24 poses. One is given ...", flush=True)
     data = SolidsDataModule("cube", train_size=min(30_000, 128 * steps), test_size=500)
     head = MixtureHead(128)
-    module = PoseModule(ConvNet(out_features=head.out_features), KSDLoss(head))
+    module = PoseModule(ConvNet(out_features=cast(int, head.out_features)), KSDLoss(head))
     result = _train(module, data, steps)[1]
     print(
         f"On 500 new images, with no symmetry declared: {result['test_recall']:.0%} of the 24 "

@@ -13,6 +13,7 @@ from torch_ksd._utils import written_whole
 from torch_ksd.cli.analyze.command import comparison_of
 from torch_ksd.cli.analyze.inputs import Input, read_inputs
 from torch_ksd.data.comparison.matches import matches_of
+from torch_ksd.data.comparison.matching import identifiers
 from torch_ksd.data.files.side_columns import SideColumns
 from torch_ksd.data.files.tables.cells import number
 
@@ -44,6 +45,14 @@ def _groups(file: Input, rows: Tensor, ids: Tensor | None, name: str | None) -> 
         return None
     images = ids[:, :2].unique(dim=0, return_inverse=True)[1]
     return images * _BLOCKS // (images.max() + 1)
+
+
+def _row_names(file: Input) -> dict[str, list[Any]]:
+    """The columns that say which estimate a row is: its place in the file, and any ids or names."""
+    found = file.found
+    side = SideColumns(file.path, found, key=file.options.get("key"))
+    names = identifiers(side).values() if found.ids is None else ("scene_id", "im_id", "obj_id")
+    return {name: side[name].tolist() for name in names} | {found.counted_as: found.lines.tolist()}
 
 
 def _judged(
@@ -99,7 +108,8 @@ def run_errors(options: argparse.Namespace) -> None:
         groups=_groups(files[0], pairs.rows, pairs.ids, options.groups),
         symmetry=comparison.symmetry,
     )
-    print(*notes, *pairs.notes, f"Held-out log-likelihood: {model.log_likelihood:.2f}", sep="\n")
+    score = f"Held-out log-likelihood: {model.log_likelihood:.2f} (useful features raise it)"
+    print(*notes, *pairs.notes, score, sep="\n")
     if options.save:
         model.save(options.save)
         print(f"Wrote {options.save}")
@@ -118,17 +128,11 @@ def run_errors(options: argparse.Namespace) -> None:
     for block in torch.arange(len(x)).split(256):
         own = None if features is None else features[rows[block]]
         entries += _judged(model, x[block], own, None if ids is None else ids[block], options)
-    for i, row in enumerate(rows.tolist()):
-        names = (
-            []
-            if file.found.ids is None
-            else zip(("scene_id", "im_id", "obj_id"), file.found.ids[row].tolist(), strict=True)
-        )
-        entries[i] = {
-            file.found.counted_as: int(file.found.lines[row]),
-            **dict(names),
-            **entries[i],
-        }
+    names = _row_names(file)
+    entries = [
+        {name: column[row] for name, column in names.items()} | entry
+        for row, entry in zip(rows.tolist(), entries, strict=True)
+    ]
     tolerance = {"degrees": options.degrees, "distance": options.distance}
     with written_whole(options.out) as draft:
         lines = ",\n".join(map(json.dumps, entries))

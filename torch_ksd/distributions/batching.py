@@ -216,7 +216,10 @@ def _gathered_parts(parts: Sequence[Batched], owners: Sequence[Batched], rows: T
     """`gathered` for the parts of compound densities. A part with no batch serves every row."""
     first = parts[0]
     constant = all(value is None for p in parts for value in p._attributes().values())  # uniform
-    if not any(part.batch_shape for part in parts) and (constant or all(p is first for p in parts)):
+    # But that of a single density gains the new axes with it, if it can.
+    follows = not owners[0].batch_shape and (first._source or first).can_gather()
+    shared = all(p is first for p in parts) and not follows
+    if not any(part.batch_shape for part in parts) and (constant or shared):
         return first
 
     def choose(numbers: list[Tensor]) -> Tensor:

@@ -110,7 +110,7 @@ def _by_rows(estimate: Points, truth: Points) -> tuple[Tensor, Tensor]:
     return kept[0].cumsum(0)[both] - 1, kept[1].cumsum(0)[both] - 1
 
 
-def _identifiers(columns: SideColumns) -> dict[str, str]:
+def identifiers(columns: SideColumns) -> dict[str, str]:
     """Return the name of the column that has each role. With no header, words are names."""
     found = {
         role: name
@@ -132,7 +132,7 @@ def _identifying_columns(files: list[SideColumns], timed: bool) -> list[tuple[st
     With neither those nor times, a column of both will do in which each row of the truth has a word
     of its own.
     """
-    own, true = map(_identifiers, files)
+    own, true = map(identifiers, files)
     roles = [role for role in _ROLES if role in own and role in true]
     if "name" in roles or timed:  # a running number may differ from file to file
         roles = [role for role in roles if role != "id"]
@@ -205,7 +205,7 @@ def _by_time_within(
 
 def _tracks(columns: SideColumns) -> Tensor:
     """Number the scene and the object of each row from 0, as `(n, 2)`."""
-    found, named = columns.found, _identifiers(columns)
+    found, named = columns.found, identifiers(columns)
     tracks = np.zeros((len(found.points), 2), np.int64)
     for i, role in enumerate(["scene", "object"]):
         if found.ids is not None or role in named:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_ksd._utils import require_tensors
+from torch_ksd._utils import check_count, require_tensors
 from torch_ksd.data.files.meshes.surfaces import read_surface
 from torch_ksd.data.renders.tracing import Tracer
 from torch_ksd.data.vision.camera import Camera
@@ -45,8 +45,12 @@ def render_mesh(mesh: str | Path, poses: Tensor, K: Tensor, width: int, height: 
         height: Likewise.
     """
     require_tensors(poses=poses, K=K)
-    if poses.dim() != 3 or len(poses) == 0 or K.dim() != 2 or min(width, height) < 1:
-        raise ValueError("expected poses (n, 4, 4), one K (3, 3), and a positive width and height")
+    if poses.dim() != 3 or len(poses) == 0:
+        raise ValueError(f"poses must be a batch (n, 4, 4), got shape {list(poses.shape)}")
+    if K.dim() != 2:
+        raise ValueError(f"K must be one matrix (3, 3), got shape {list(K.shape)}")
+    check_count("width", width)
+    check_count("height", height)
     poses = killing_fields(SE(3)).checked(poses, "poses").cpu().double()
     camera, tracer = Camera(K.cpu().float()), Tracer(read_surface(Path(mesh)))
     R, t = poses[:, :3, :3], poses[:, :3, 3]

@@ -186,10 +186,10 @@ class StudentMixture(Density):
         """A mode takes up to three components, and they start to merge when few are left idle."""
         if (share := float(self.components_in_use.mean())) > 0.7:
             warnings.warn(
-                f"the mixture spreads its weight over {share:.0%} of its components, so it "
-                "probably has too few for the modes and is merging them. Give MixtureHead more "
-                "components. If the share stays, the network has learnt little: training is too "
-                "short, the learning rate too high, or the inputs say little",
+                f"the mixture spreads its weight over {share:.0%} of its components. Either the "
+                "network has learnt little, as training is too short, the learning rate too high "
+                "or the inputs say little. Or the components are too few for the modes, and are "
+                "merging them: then give MixtureHead more",
                 stacklevel=3,
             )
 

@@ -106,6 +106,8 @@ class ErrorModel(nn.Module):
         level: float = 0.9,
     ) -> Region:
         """Sets that hold the true poses with probability `level`. The rest is as for `density`."""
+        if isinstance(object_id, float):
+            raise TypeError(f"the third argument is object_id; write level={object_id}")
         p, ids = (
             self._density(estimates, features, object_id),
             object_id if self.symmetries.per_item else None,
