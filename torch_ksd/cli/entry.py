@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="train a small pose network, with no files needed")
     demo.add_argument(
-        "--max-steps", type=analyze.positive, default=3500, help="default: %(default)s"
+        "--max-steps", type=analyze.positive, default=2400, help="default: %(default)s"
     )
     demo.add_argument("--output", type=Path, help="default: a new folder, torch-ksd-demo")
     analyze.add_arguments(commands.add_parser("analyze", help="fit and test the points of a file"))
