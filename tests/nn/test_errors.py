@@ -130,7 +130,6 @@ def test_bad_input_is_refused_by_its_cause(model):
         model.density(estimates, score, ids + 1)
 
 
-@pytest.mark.slow
 def test_one_estimate_has_the_region_that_it_has_in_a_batch(model):
     estimates, truth, score, ids = simulated(1)
     one, batch = model.region(estimates[0], score[0], ids[0]), model.region(estimates, score, ids)
@@ -171,6 +170,7 @@ def test_the_command_names_each_estimate_as_its_file_does(tmp_path, monkeypatch)
     assert {row["line"]: row["image"] for row in found} == {41 - i: f"{i}.png" for i in range(40)}
 
 
+@pytest.mark.slow
 def test_the_command_judges_new_estimates_from_a_whole_split(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     estimates, truth, score, objects = simulated(260)
